@@ -1,0 +1,32 @@
+"""How EEG follows continuous sound, and where a linear model of that falls short."""
+
+from importlib import import_module
+from types import ModuleType
+
+from eegnl._version import __version__
+from eegnl.data.storage import load, save
+from eegnl.data.study import Study
+
+__all__ = [
+    "Study",
+    "__version__",
+    "dashboards",
+    "datasets",
+    "load",
+    "plots",
+    "save",
+    "simulate",
+]
+
+# These pull in MNE, HoloViews or Panel, so they load on first use.
+_LAZY = ("dashboards", "datasets", "plots", "simulate")
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in _LAZY:
+        return import_module(f"eegnl.{name}")
+    raise AttributeError(f"module 'eegnl' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

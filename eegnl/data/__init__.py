@@ -1,0 +1,3 @@
+"""The Study, its checks and the saved format."""
+
+__all__: list[str] = []

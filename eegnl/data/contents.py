@@ -1,0 +1,64 @@
+"""What a Study holds. The other layers work on this; users see only the Study around it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from eegnl.data.signal import Signal
+from eegnl.engine.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Trials that present one stimulus hold the same feature and event objects."""
+
+    eeg: Signal
+    features: Mapping[str, Signal]
+    condition: str | None = None
+    events: pd.DataFrame | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    trials: Mapping[str, tuple[Trial, ...]]  # by subject; none is empty
+    sfreq: float
+    channels: tuple[str, ...]
+    positions: Array | None  # (channel, xyz) in metres, MNE's head frame; NaN where unknown
+    subject_table: pd.DataFrame
+    name: str = ""
+    unit: str = ""
+    simulated: bool = False
+    history: tuple[str, ...] = ()
+
+    def __iter__(self) -> Iterator[tuple[str, int, Trial]]:
+        for subject, trials in self.trials.items():
+            for number, trial in enumerate(trials):
+                yield subject, number, trial
+
+    @property
+    def feature_widths(self) -> dict[str, int]:
+        _, _, trial = next(iter(self))
+        return {name: signal.shape[1] for name, signal in trial.features.items()}
+
+    @property
+    def conditions(self) -> list[str]:
+        found = (trial.condition for _, _, trial in self)
+        return list(dict.fromkeys(name for name in found if name is not None))
+
+    def map_trials(
+        self, change: Callable[[str, int, Trial], Trial], step: str | None = None
+    ) -> Contents:
+        """Replace each trial by change(subject, number, trial), and add `step` to the history."""
+        trials = {
+            subject: tuple(change(subject, number, trial) for number, trial in enumerate(own))
+            for subject, own in self.trials.items()
+        }
+        return replace(self, trials=trials, history=self.history + ((step,) if step else ()))
+
+
+def column_labels(name: str, width: int) -> list[str]:
+    """A feature's labels on the `feature` dimension."""
+    return [name] if width == 1 else [f"{name}[{column}]" for column in range(width)]

@@ -1,0 +1,58 @@
+"""A Study in a few lines, as text and as HTML."""
+
+from html import escape
+
+from eegnl.data.contents import Contents
+
+
+def title(contents: Contents) -> str:
+    """The study's name, which always says so when the data are simulated."""
+    name = contents.name or "Study"
+    return f"{name} (simulated)" if contents.simulated and "simulated" not in name.lower() else name
+
+
+def _some(names: list[str], most: int = 8) -> str:
+    return ", ".join(names if len(names) <= most else [*names[: most - 1], "…", names[-1]])
+
+
+def _range(values: list[float]) -> str:
+    low, high = f"{min(values):.4g}", f"{max(values):.4g}"
+    return low if low == high else f"{low} to {high}"
+
+
+def facts(contents: Contents) -> dict[str, str]:
+    seconds = [len(trial.eeg) / contents.sfreq for _, _, trial in contents]
+    counts: list[float] = [len(trials) for trials in contents.trials.values()]
+    placed = "no positions" if contents.positions is None else "with positions"
+    widths = contents.feature_widths.items()
+    n_events = sum(len(trial.events) for _, _, trial in contents if trial.events is not None)
+    rows = {
+        "Subjects": f"{len(counts)}: {_some(list(contents.trials))}",
+        "Trials": f"{_range(counts)} per subject, of {_range(seconds)} s; "
+        f"{sum(seconds) / 60:.1f} min in all",
+        "Channels": f"{len(contents.channels)}, {placed}: {_some(list(contents.channels))}",
+        "Sampling rate": f"{contents.sfreq:g} Hz",
+        "EEG unit": contents.unit,
+        "Features": ", ".join(n if k == 1 else f"{n} ({k} columns)" for n, k in widths) or "none",
+        "Conditions": _some(contents.conditions),
+        "Events": str(n_events or ""),
+        "Subject table": _some(list(contents.subject_table.columns)),
+        "History": "; ".join(contents.history),
+    }
+    return {label: text for label, text in rows.items() if text}
+
+
+def as_text(contents: Contents) -> str:
+    rows = (f"  {label:<14} {text}" for label, text in facts(contents).items())
+    return "\n".join([title(contents), *rows])
+
+
+def as_html(contents: Contents) -> str:
+    left = 'style="text-align: left; vertical-align: top"'
+    rows = "".join(
+        f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>"
+        for label, text in facts(contents).items()
+    )
+    heading = f"<strong>{escape(title(contents))}</strong>"
+    # The classes keep MathJax from reading dollar signs in names as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{heading}<table>{rows}</table></div>'

@@ -1,0 +1,79 @@
+"""What all saved files share: safe writing, the format stamp and the errors."""
+
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from eegnl._version import __version__
+
+FORMAT_VERSION = 1
+PathLike = str | os.PathLike[str]
+
+
+class UnreadableFile(ValueError):
+    """A file that is damaged, foreign or too new."""
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    return {"eegnl_kind": kind, "eegnl_format": FORMAT_VERSION, "eegnl_writer": __version__}
+
+
+def check_stamp(attrs: Mapping[str, Any], path: Path) -> str:
+    """The kind of thing that a file holds, if this version can read it."""
+    if "eegnl_format" not in attrs:
+        raise UnreadableFile(
+            f"{path} was not saved by eegnl. Open other NetCDF files with xarray.open_dataset."
+        )
+    if int(attrs["eegnl_format"]) > FORMAT_VERSION:
+        raise UnreadableFile(
+            f"{path} has format {attrs['eegnl_format']}, from a newer eegnl; this one "
+            f"({__version__}) reads up to format {FORMAT_VERSION}. Upgrade eegnl to open it."
+        )
+    return str(attrs["eegnl_kind"])
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name the file in whatever HDF5 makes of damage, which can be almost any exception."""
+    try:
+        yield
+    except (UnreadableFile, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise UnreadableFile(
+            f"{path} is damaged, or is not a file saved by eegnl ({error}). "
+            "Restore it from a copy, or save it again."
+        ) from error
+
+
+def check_destination(path: PathLike) -> Path:
+    target = Path(path).expanduser()
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} is a folder. Name a file, such as {target / 'out.nc'}.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {target}: make the folder {target.parent} first.")
+    return target
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Give a temporary path that takes the place of `path` only once it is complete."""
+    target = check_destination(path).resolve()
+    partial = target.with_name(f".{uuid.uuid4().hex[:12]}.partial")
+    try:
+        yield partial
+        with partial.open("r+b") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            partial.chmod(target.stat().st_mode)
+        partial.replace(target)
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else str(error)
+        raise type(error)(
+            f"Cannot write {target}: {reason}. Any earlier file is unchanged; try another place."
+        ) from error
+    finally:
+        partial.unlink(missing_ok=True)

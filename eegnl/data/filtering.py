@@ -1,0 +1,79 @@
+"""Zero-phase filters that keep bad samples bad and flat channels flat."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from eegnl.data.checks import check_choice, check_rate
+from eegnl.data.contents import Contents, Trial
+from eegnl.data.signal import Signal
+from eegnl.engine.arrays import Array
+
+Filter = Callable[[Array], Array]
+
+
+def band_filter(
+    sfreq: float, low: float | None, high: float | None, method: str = "fir", order: int = 4
+) -> Filter:
+    """MNE's band-pass as a function of a (time, column) array."""
+    import mne
+
+    check_choice(method, ("fir", "butterworth"), "method")
+    low = None if low is None or low == 0 else check_rate(low, "l_freq")
+    high = None if high is None else check_rate(high, "h_freq")
+    edges = [edge for edge in (low, high) if edge is not None]
+    if not edges or (len(edges) == 2 and edges[0] >= edges[1]):
+        raise ValueError(
+            f"The band from {low} to {high} Hz is empty. Pass the lower edge first, as in "
+            "filter(1, 8); one edge may be None."
+        )
+    if edges[-1] >= sfreq / 2:
+        raise ValueError(
+            f"{edges[-1]:g} Hz is out of reach at a rate of {sfreq:g} Hz. "
+            f"Choose an edge below {sfreq / 2:g} Hz, or h_freq=None."
+        )
+    if order not in range(1, 17):
+        raise ValueError(f"order is {order!r}. Pass a whole number from 1 to 16.")
+    iir = {"order": order, "ftype": "butter", "output": "sos"}
+    design = {"method": "iir", "iir_params": iir} if method == "butterworth" else {}
+
+    def apply(values: Array) -> Array:
+        # A high-pass only damps an offset, and EEG offsets dwarf the signal: remove it first.
+        # The median is exact on a flat channel, where the mean would leave rounding noise.
+        offset = np.median(values[:: max(1, len(values) // 64)], axis=0)
+        rows = np.ascontiguousarray((values - offset).T)
+        out = mne.filter.filter_data(rows, sfreq, low, high, copy=False, verbose="error", **design)
+        return out.T if low else out.T + offset
+
+    return apply
+
+
+def bridge_gaps(values: Array) -> Array:
+    """A float64 copy with straight lines across each column's NaN, so that it can be filtered."""
+    filled = values.astype(np.float64)
+    bad = np.isnan(filled)
+    for column in np.flatnonzero(bad.any(axis=0)):
+        gaps, good = np.flatnonzero(bad[:, column]), np.flatnonzero(~bad[:, column])
+        filled[gaps, column] = np.interp(gaps, good, filled[good, column]) if len(good) else 0.0
+    return filled
+
+
+def filter_contents(
+    contents: Contents, function: Filter, features: Sequence[str], step: str
+) -> Contents:
+    """Filter each trial's EEG and the named features, a shared stimulus only once."""
+
+    @cache
+    def filtered(signal: Signal) -> Signal:
+        values = signal.read()
+        result = np.ascontiguousarray(function(bridge_gaps(values)), dtype=values.dtype)
+        result[np.isnan(values)] = np.nan
+        return Signal.of(result)
+
+    def change(subject: str, number: int, trial: Trial) -> Trial:
+        changed = {name: filtered(trial.features[name]) for name in features}
+        return replace(trial, eeg=filtered(trial.eeg), features={**trial.features, **changed})
+
+    return contents.map_trials(change, step)

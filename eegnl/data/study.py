@@ -1,0 +1,271 @@
+"""The Study: EEG and what was heard, for any number of subjects and trials."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from eegnl.data import assemble, describe
+from eegnl.data.checks import as_list, check_known, check_rate, listing, pick
+from eegnl.data.contents import Contents, Trial, column_labels
+from eegnl.data.filtering import band_filter, filter_contents
+from eegnl.data.labels import channel_coords
+from eegnl.data.signal import Signal
+from eegnl.data.study_file import write_study
+
+Names = str | Sequence[str]
+
+
+class Study:
+    """EEG with the features of what was heard. A Study never changes: methods return a new one.
+
+    Make one with `Study.from_arrays`, or open one with `eegnl.load`.
+    """
+
+    __slots__ = ("_contents",)
+
+    def __init__(self, contents: Contents) -> None:
+        if not isinstance(contents, Contents):
+            raise TypeError("Make a Study with Study.from_arrays(...) or eegnl.load(path).")
+        self._contents = contents
+
+    @classmethod
+    def from_arrays(
+        cls,
+        eeg: Mapping[str, Any],
+        features: Mapping[str, Any],
+        sfreq: float,
+        channels: Sequence[str] | None = None,
+        montage: Any = None,
+        conditions: Any = None,
+        events: Any = None,
+        subjects: pd.DataFrame | None = None,
+        *,
+        name: str = "",
+        unit: str = "",
+        simulated: bool = False,
+        copy: bool = True,
+    ) -> Study:
+        """Make a Study from arrays in which time comes first and NaN marks a bad sample.
+
+        Parameters
+        ----------
+        eeg
+            Each subject's trials, each (time, channel). Lengths and counts may differ.
+        features
+            Each feature's trials, each (time,) or (time, column): one list for all subjects, or
+            a dict of lists by subject. May be empty.
+        sfreq
+            The rate of both, in Hz.
+        channels
+            The channels' names.
+        montage
+            An MNE montage or its name, for topomaps. Alone, it also names the channels.
+        conditions, events
+            Per trial, listed like a feature: a name; a DataFrame with `onset` (s) and `label`.
+        subjects
+            A table indexed by subject, with any columns: group, age, ...
+        name, unit, simulated
+            What plots call the study and the EEG's unit, and whether they say "simulated".
+        copy
+            False saves the memory of a copy. The arrays must then stay unchanged.
+
+        Examples
+        --------
+        >>> eeg, envelope = np.zeros((640, 2)), np.ones(640)
+        >>> study = Study.from_arrays({"s01": [eeg]}, {"envelope": [envelope]}, 64, ["Fz", "Cz"])
+        >>> study.eeg("s01", 0).shape
+        (640, 2)
+        """
+        contents = assemble.from_eeg(eeg, check_rate(sfreq), channels, montage, copy)
+        contents = assemble.add_features(contents, features, copy)
+        assemble.check_channels(contents)
+        if conditions is not None:
+            contents = assemble.add_conditions(contents, conditions)
+        if events is not None:
+            contents = assemble.add_events(contents, events)
+        if subjects is not None:
+            contents = assemble.add_subject_table(contents, subjects)
+        return cls(replace(contents, name=str(name), unit=str(unit), simulated=bool(simulated)))
+
+    @property
+    def subjects(self) -> list[str]:
+        """The subjects' names."""
+        return list(self._contents.trials)
+
+    @property
+    def channels(self) -> list[str]:
+        """The channels' names."""
+        return list(self._contents.channels)
+
+    @property
+    def features(self) -> list[str]:
+        """The features' names."""
+        return list(self._contents.feature_widths)
+
+    @property
+    def conditions(self) -> list[str]:
+        """The conditions' names, in order of first appearance."""
+        return self._contents.conditions
+
+    @property
+    def sfreq(self) -> float:
+        """The sampling rate in Hz."""
+        return self._contents.sfreq
+
+    @property
+    def name(self) -> str:
+        """What the study is called; may be empty."""
+        return self._contents.name
+
+    @property
+    def unit(self) -> str:
+        """The EEG's unit; empty when it is unknown."""
+        return self._contents.unit
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the EEG is simulated."""
+        return self._contents.simulated
+
+    @property
+    def history(self) -> list[str]:
+        """The steps that changed the samples, oldest first."""
+        return list(self._contents.history)
+
+    @property
+    def subject_table(self) -> pd.DataFrame:
+        """One row per subject."""
+        return self._contents.subject_table.copy()
+
+    @property
+    def trials(self) -> pd.DataFrame:
+        """One row per trial: `subject`, `trial`, `condition`, `n_samples` and `duration` (s)."""
+        rows = [(s, n, t.condition, len(t.eeg)) for s, n, t in self._contents]
+        table = pd.DataFrame(rows, columns=["subject", "trial", "condition", "n_samples"])
+        return table.assign(duration=table["n_samples"] / self.sfreq)
+
+    def eeg(self, subject: str, trial: int) -> xr.DataArray:
+        """One trial's EEG, (time, channel). Trials count from 0."""
+        coords = channel_coords(self._contents)
+        array = self._labelled(self._trial(subject, trial).eeg, "eeg", "channel", coords)
+        return array.assign_attrs(units=self.unit) if self.unit else array
+
+    def feature(self, name: str, subject: str, trial: int) -> xr.DataArray:
+        """One trial of a feature, (time, feature)."""
+        name = check_known(name, self.features, "feature")
+        signal = self._trial(subject, trial).features[name]
+        coords = {"feature": column_labels(name, signal.shape[1])}
+        return self._labelled(signal, name, "feature", coords)
+
+    def events(self, subject: str, trial: int) -> pd.DataFrame:
+        """One trial's events, with `onset` in seconds from its start; empty if it has none."""
+        table = self._trial(subject, trial).events
+        if table is None:
+            return pd.DataFrame({"onset": pd.Series(dtype=float), "label": pd.Series(dtype=str)})
+        return table.copy()
+
+    def sel(
+        self,
+        subject: Names | None = None,
+        channel: Names | None = None,
+        condition: Names | None = None,
+    ) -> Study:
+        """A Study of some subjects, channels or conditions. No samples are copied.
+
+        Trials are numbered afresh, and a subject with no trial in the conditions is left out.
+        """
+        contents = self._contents
+        trials = dict(contents.trials)
+        if subject is not None:
+            trials = {name: trials[name] for name in pick(subject, self.subjects, "subject")}
+        if condition is not None:
+            wanted = pick(condition, self.conditions, "condition")
+            kept = {s: tuple(t for t in own if t.condition in wanted) for s, own in trials.items()}
+            if not any(kept.values()):
+                raise ValueError(
+                    f"{listing(trials)} had no trial in {listing(wanted)}. "
+                    "Choose another subject or condition."
+                )
+            trials = {name: own for name, own in kept.items() if own}
+        table = contents.subject_table.loc[list(trials)]
+        contents = replace(contents, trials=trials, subject_table=table)
+        if channel is not None:
+            names = pick(channel, self.channels, "channel")
+            picks = [contents.channels.index(name) for name in names]
+            positions = None if contents.positions is None else contents.positions[picks]
+            contents = contents.map_trials(lambda s, n, t: replace(t, eeg=t.eeg.take(picks)))
+            contents = replace(contents, channels=tuple(names), positions=positions)
+        return Study(contents)
+
+    def with_features(self, features: Mapping[str, Any]) -> Study:
+        """A Study with features added or replaced, given as in `from_arrays`."""
+        return Study(assemble.add_features(self._contents, features, copy=True))
+
+    def filter(
+        self,
+        l_freq: float | None,
+        h_freq: float | None,
+        features: Names = (),
+        *,
+        method: str = "fir",
+        order: int = 4,
+    ) -> Study:
+        """A Study with the EEG band-passed, trial by trial and without delay.
+
+        Parameters
+        ----------
+        l_freq, h_freq
+            The pass band's edges in Hz. None leaves that side open.
+        features
+            Features to filter as well.
+        method
+            "fir" is MNE's default filter. "butterworth" runs one of `order` forward and back.
+        """
+        names = pick(features, self.features, "feature") if as_list(features or ()) else []
+        function = band_filter(self.sfreq, l_freq, h_freq, method, order)
+        step = f"band-pass {l_freq or 0:g} to {h_freq or self.sfreq / 2:g} Hz"
+        step += f" (Butterworth, order {order})" if method == "butterworth" else ""
+        step += f", also of {', '.join(names)}" if names else ""
+        return Study(filter_contents(self._contents, function, names, step))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NetCDF file for `eegnl.load`. An earlier file stays whole if this fails."""
+        write_study(self._contents, path)
+
+    def _trial(self, subject: str, number: int) -> Trial:
+        trials = self._contents.trials[check_known(subject, self.subjects, "subject")]
+        if not isinstance(number, Integral) or not -len(trials) <= number < len(trials):
+            raise IndexError(
+                f"subject {subject!r} has no trial {number!r}. Choose from 0 to {len(trials) - 1}."
+            )
+        return trials[number]
+
+    def _labelled(
+        self, signal: Signal, name: str, dim: str, coords: dict[str, Any]
+    ) -> xr.DataArray:
+        time = ("time", np.arange(len(signal)) / self.sfreq, {"units": "s"})
+        return xr.DataArray(signal.read().copy(), {"time": time, **coords}, ("time", dim), name)
+
+    def __repr__(self) -> str:
+        return describe.as_text(self._contents)
+
+    def _repr_html_(self) -> str:
+        return describe.as_html(self._contents)
+
+
+def contents_of(study: Any) -> Contents:
+    """The door through which the other layers take a Study."""
+    if not isinstance(study, Study):
+        raise TypeError(
+            f"Expected a Study, not a {type(study).__name__}. "
+            "Make one with eegnl.Study.from_arrays(...) or eegnl.load(path)."
+        )
+    return study._contents

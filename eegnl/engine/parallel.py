@@ -1,0 +1,72 @@
+"""Run independent array tasks on all cores.
+
+Our matrices are small, so one task per core with a single-threaded BLAS beats one task at a time
+with a threaded one.
+"""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+# Each worker holds its own matrices, and beyond this many they mostly wait for the interpreter.
+_MOST_WORKERS = 8
+
+_lock = threading.Lock()
+_limit = ExitStack()
+_users = 0
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _n_workers() -> int:
+    """As many workers as BLAS would use threads, so that OMP_NUM_THREADS and the like hold."""
+    threads = [library["num_threads"] for library in _blas().info()]
+    return max(1, min(min(threads, default=os.cpu_count() or 1), _MOST_WORKERS))
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread. The limit is process-wide, so the last user out lifts it."""
+    global _users
+    with _lock:
+        if _users == 0:
+            _n_workers()  # counted before the limit hides it
+            _limit.enter_context(_blas().limit(limits=1))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _users == 0:
+                _limit.close()
+
+
+def parallel_map(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+    """Yield function(task) in order, drawing only a few tasks ahead so that memory stays flat."""
+    with serial_blas():
+        pool = ThreadPoolExecutor(_n_workers())
+        running: deque[Future[Result]] = deque()
+        try:
+            for task in tasks:
+                running.append(pool.submit(function, task))
+                if len(running) > _n_workers() + 1:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)

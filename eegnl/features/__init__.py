@@ -1,0 +1,3 @@
+"""Features, and features derived from features."""
+
+__all__: list[str] = []

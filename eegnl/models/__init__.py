@@ -1,0 +1,3 @@
+"""The methods: a Study in, a Dataset out."""
+
+__all__: list[str] = []
