@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from eegnl._version import __version__
 
 FORMAT_VERSION = 1
@@ -27,12 +29,14 @@ def check_stamp(attrs: Mapping[str, Any], path: Path) -> str:
         raise UnreadableFile(
             f"{path} was not saved by eegnl. Open other NetCDF files with xarray.open_dataset."
         )
-    if int(attrs["eegnl_format"]) > FORMAT_VERSION:
+    version = int(np.asarray(attrs["eegnl_format"]).item())
+    if version > FORMAT_VERSION:
         raise UnreadableFile(
-            f"{path} has format {attrs['eegnl_format']}, from a newer eegnl; this one "
+            f"{path} has format {version}, from a newer eegnl; this one "
             f"({__version__}) reads up to format {FORMAT_VERSION}. Upgrade eegnl to open it."
         )
-    return str(attrs["eegnl_kind"])
+    kind = attrs["eegnl_kind"]
+    return kind.decode() if isinstance(kind, bytes) else str(kind)
 
 
 @contextmanager
