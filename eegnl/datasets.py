@@ -47,7 +47,8 @@ def dtu(subjects: int | str | Iterable[int | str] | None = None) -> Study:
 
     Examples
     --------
-    >>> dtu(subjects=range(1, 4)).filter(1, 8).subjects  # doctest: +SKIP
+    >>> import eegnl
+    >>> eegnl.datasets.dtu(subjects=range(1, 4)).filter(1, 8).subjects  # doctest: +SKIP
     ['S1', 'S2', 'S3']
     """
     listeners = None if subjects is None else _listener_names(subjects)

@@ -1,0 +1,257 @@
+"""The default simulated study: listeners who attend to speech or ignore it."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from eegnl._version import __version__
+from eegnl.data.checks import check_choice
+from eegnl.data.labels import POSITION_COORDS
+from eegnl.data.montage import locate, montage_positions
+from eegnl.data.study import Study
+from eegnl.engine.arrays import Array
+from eegnl.engine.parallel import parallel_map
+from eegnl.simulate._head import sphere_head
+from eegnl.simulate._listeners import (
+    COMPONENTS,
+    CONDITION_GAINS,
+    HEMISPHERES,
+    Listeners,
+    draw_listeners,
+)
+from eegnl.simulate._noise import background_mixing, pink_noise
+from eegnl.simulate._options import check_whole, check_within, stream
+from eegnl.simulate._response import LEVELS, level_effects, linear_equivalent, respond
+from eegnl.simulate._voice import AUDIO_RATE, Speech, rms_envelope, synthesise
+
+_NAME = "Simulated speech study"
+_CONDITIONS = list(CONDITION_GAINS)
+_NOISE_RMS = 10.0  # µV
+_LAG_WINDOW = (-0.1, 0.4)  # s
+_SPEECH, _LISTENER, _BACKGROUND, _NOISE = range(4)  # random streams
+
+
+@dataclass(frozen=True)
+class _Design:
+    """The options, checked, and what the study and its truth both derive from them."""
+
+    seed: int = 0
+    n_subjects: int = 12
+    n_trials: int = 8
+    duration: float = 30.0
+    sfreq: float = 128.0
+    nonlinear: bool = True
+    response: float = 1.0
+    noise: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_whole(self.seed, "seed", 0)
+        check_whole(self.n_subjects, "n_subjects", 1)
+        check_whole(self.n_trials, "n_trials", 1)
+        check_within(self.duration, "duration", "seconds", 2)
+        check_within(self.sfreq, "sfreq", "Hz", 50, 512)
+        check_choice(self.nonlinear, (True, False), "nonlinear")
+        check_within(self.response, "response", "multiples of the default", 0)
+        check_within(self.noise, "noise", "multiples of the default", 0)
+
+    @property
+    def subjects(self) -> list[str]:
+        return [f"s{number + 1:02d}" for number in range(self.n_subjects)]
+
+    @property
+    def lags(self) -> Array:
+        """In samples."""
+        first, last = np.multiply(_LAG_WINDOW, self.sfreq)
+        return np.arange(int(np.floor(first)), int(np.ceil(last)) + 1)
+
+    @cached_property
+    def listeners(self) -> Listeners:
+        rngs = [stream(self.seed, _LISTENER, number) for number in range(self.n_subjects)]
+        return draw_listeners(rngs, sphere_head(), self.response)
+
+    def kernels(self, lags: Array) -> Array:
+        return self.listeners.kernels(lags / self.sfreq, self.sfreq, self.nonlinear)
+
+    def speech(self, trial: int) -> Speech:
+        return synthesise(stream(self.seed, _SPEECH, trial), self.duration)
+
+    def stimuli(self) -> tuple[list[Array], list[pd.DataFrame]]:
+        """Each trial's envelope and phonemes. The audio is too large to keep."""
+        spoken = parallel_map(self.speech, range(self.n_trials))
+        pairs = [(rms_envelope(speech.audio, self.sfreq), speech.phonemes) for speech in spoken]
+        return [envelope for envelope, _ in pairs], [phonemes for _, phonemes in pairs]
+
+
+def speech_study(
+    seed: int = 0,
+    *,
+    n_subjects: int = _Design.n_subjects,
+    n_trials: int = _Design.n_trials,
+    duration: float = _Design.duration,
+    sfreq: float = _Design.sfreq,
+    nonlinear: bool = True,
+    response: float = 1.0,
+    noise: float = 1.0,
+) -> Study:
+    """Simulated 64-channel EEG, in µV, of people who listen to synthetic speech.
+
+    Each trial has its own speech, the same for all subjects, with the feature "envelope" and its
+    phonemes as events. Trials are "attended" and "ignored" by turns, and subjects "younger" and
+    "older" (the column `group`). `speech_truth` gives what was put in, `speech_audio` the sound.
+
+    Parameters
+    ----------
+    seed
+        Decides the speech, the listeners and the noise.
+    n_subjects, n_trials, duration, sfreq
+        The size: trials per subject, seconds per trial, and the rate in Hz (50 to 512).
+    nonlinear
+        Whether softer sound gets a later response with a higher gain. If False, the response is
+        exactly the envelope convolved with the truth's `weights`.
+    response, noise
+        Factors on the two parts of the EEG. `response=0` gives null data, `noise=0` clean data.
+
+    Examples
+    --------
+    >>> study = speech_study(n_subjects=2, n_trials=2, duration=5)
+    >>> study.subjects, study.conditions, study.eeg("s01", 0).shape
+    (['s01', 's02'], ['attended', 'ignored'], (640, 64))
+    """
+    design = _Design(seed, n_subjects, n_trials, duration, sfreq, nonlinear, response, noise)
+    envelopes, phonemes = design.stimuli()
+    return Study.from_arrays(
+        _record(design, envelopes),
+        {"envelope": envelopes},
+        sfreq,
+        montage=sphere_head().montage,
+        conditions=[_CONDITIONS[trial % 2] for trial in range(n_trials)],
+        events=phonemes,
+        subjects=pd.DataFrame({"group": design.listeners.groups}, design.subjects),
+        name=_NAME,
+        unit="µV",
+        simulated=True,
+        copy=False,
+    )
+
+
+def _record(design: _Design, envelopes: list[Array]) -> dict[str, list[Array]]:
+    mixing = background_mixing(stream(design.seed, _BACKGROUND), sphere_head())
+    mixing = (design.noise * _NOISE_RMS * mixing).astype(np.float32)
+    kernels = design.kernels(design.lags[design.lags >= 0])
+
+    def record(subject: int, trial: int) -> Array:
+        rng, envelope = stream(design.seed, _NOISE, subject, trial), envelopes[trial]
+        eeg = pink_noise(rng, len(envelope), len(mixing), design.sfreq) @ mixing
+        sources = respond(envelope, kernels[subject, trial % 2])
+        eeg += sources.T @ design.listeners.topographies[subject]
+        return eeg
+
+    def session(subject: int) -> list[Array]:
+        return [record(subject, trial) for trial in range(design.n_trials)]
+
+    return dict(zip(design.subjects, parallel_map(session, range(design.n_subjects)), strict=True))
+
+
+def speech_truth(seed: int = 0, **options: float) -> xr.Dataset:
+    """What `speech_study` puts into the EEG, given the same seed and options.
+
+    Returns
+    -------
+    xarray.Dataset
+        `weights` (subject, condition, channel, lag) is the TRF in µV per unit of envelope per
+        sample. Where the response depends on level, it is the linear equivalent: the least-squares
+        TRF of that condition's noise-free EEG. `level_weights` is the TRF at each `level` (dB,
+        20 log10 of the envelope), with its `gain` and each component's `latency` (s). The dipoles
+        have a `position` (m, head frame), an `orientation` and a `topography` (µV per nA·m).
+
+    Examples
+    --------
+    >>> truth = speech_truth(n_subjects=2, n_trials=2, duration=5)
+    >>> truth.weights.dims
+    ('subject', 'condition', 'channel', 'lag')
+    """
+    known = list(asdict(_Design()))[1:]
+    for name in options:
+        check_choice(name, known, "option")
+    design = _Design(seed, **options)  # type: ignore[arg-type]
+    listeners, maps = design.listeners, design.listeners.topographies
+    gain, delay = level_effects(design.nonlinear)
+    kernels = design.kernels(design.lags)[:, : design.n_trials]
+    weights = np.einsum("spc,sapt->sact", maps, _linear_kernels(design, kernels))
+    level_weights = np.einsum("spc,saplt->salct", maps, kernels)
+    per_sample = {"units": "µV per unit of envelope per sample"}
+    dipole = ("subject", "component", "hemisphere", "axis")
+    latency = listeners.latencies[..., None] + delay
+    variables = {
+        "weights": (("subject", "condition", "channel", "lag"), weights, per_sample),
+        "level_weights": (
+            ("subject", "condition", "level", "channel", "lag"),
+            level_weights,
+            per_sample,
+        ),
+        "gain": ("level", gain),
+        "latency": (("subject", "component", "level"), latency, {"units": "s"}),
+        "position": (dipole, listeners.positions, {"units": "m"}),
+        "orientation": (dipole, listeners.orientations),
+        "topography": (("subject", "component", "channel"), maps, {"units": "µV per nA·m"}),
+    }
+    attrs = {**asdict(design), "nonlinear": int(design.nonlinear)}  # NetCDF has no booleans
+    attrs |= {"study": _NAME, "simulated": 1, "eeg_unit": "µV", "eegnl_version": __version__}
+    return xr.Dataset(variables, _truth_coords(design), attrs)
+
+
+def _linear_kernels(design: _Design, kernels: Array) -> Array:
+    """(subject, condition, component, lag), from the kernels of every level."""
+    if not design.nonlinear:
+        return kernels[..., 0, :]
+    envelopes, _ = design.stimuli()
+    causal = kernels[..., design.lags >= 0]
+    equivalents = [
+        linear_equivalent(envelopes[turn::2], causal[:, turn], design.lags)
+        for turn in range(causal.shape[1])
+    ]
+    return np.stack(equivalents, axis=1)
+
+
+def _truth_coords(design: _Design) -> dict[str, object]:
+    head = sphere_head()
+    sensors = locate(head.channels, montage_positions(head.montage))
+    return {
+        "subject": design.subjects,
+        "group": ("subject", design.listeners.groups),
+        "condition": _CONDITIONS[: design.n_trials],
+        "channel": head.channels,
+        **{
+            name: ("channel", values, {"units": "m"})
+            for name, values in zip(POSITION_COORDS, sensors.T, strict=True)
+        },
+        "lag": ("lag", design.lags / design.sfreq, {"units": "s"}),
+        "level": ("level", LEVELS.copy(), {"units": "dB"}),
+        "component": list(COMPONENTS),
+        "hemisphere": list(HEMISPHERES),
+        "axis": ["x", "y", "z"],
+    }
+
+
+def speech_audio(
+    seed: int = 0, trial: int = 0, *, duration: float = _Design.duration
+) -> xr.DataArray:
+    """The sound of one trial of `speech_study` with the same seed and duration.
+
+    The samples are float32 within ±1. Their rate in Hz is the attribute `sfreq`.
+
+    Examples
+    --------
+    >>> audio = speech_audio(trial=1, duration=5)
+    >>> audio.sfreq, audio.shape
+    (16000, (80000,))
+    """
+    check_whole(trial, "trial", 0)
+    audio = _Design(seed, duration=duration).speech(trial).audio
+    time = ("time", np.arange(len(audio)) / AUDIO_RATE, {"units": "s"})
+    return xr.DataArray(
+        audio, {"time": time}, "time", "audio", {"sfreq": AUDIO_RATE, "simulated": 1}
+    )
