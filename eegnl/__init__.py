@@ -6,14 +6,18 @@ from types import ModuleType
 from eegnl._version import __version__
 from eegnl.data.storage import load, save
 from eegnl.data.study import Study
+from eegnl.models.prediction import predict
+from eegnl.models.trf import fit_trf
 
 __all__ = [
     "Study",
     "__version__",
     "dashboards",
     "datasets",
+    "fit_trf",
     "load",
     "plots",
+    "predict",
     "save",
     "simulate",
 ]

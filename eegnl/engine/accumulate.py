@@ -1,0 +1,77 @@
+"""The one pass over the samples: a stretch of a trial in, its moments out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from eegnl.engine.arrays import Array, Mask
+from eegnl.engine.lags import Lags
+from eegnl.engine.moments import InputMoments, OutputMoments
+from eegnl.engine.products import lagged_products, rows_per_call
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """One side of a trial. Moments are those of values − centre, which keeps their digits."""
+
+    values: Array  # (time, columns), any float type
+    centre: Array  # (columns,)
+    has_nan: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A trial's lagged inputs."""
+
+    x: Samples
+    lags: Lags
+    pad: Array  # (inputs,): what the inputs are taken to be beyond the trial's ends
+    good: Mask | None = None  # (time,): the rows that count; None for all
+
+    def history(self, start: int, stop: int) -> Array:
+        history = self.lags.history(self.x.values, self.pad, start, stop)
+        history -= self.x.centre[:, None]
+        return np.nan_to_num(history, copy=False) if self.x.has_nan else history
+
+
+def _pieces(start: int, stop: int, rows: int) -> Iterator[tuple[int, int]]:
+    return ((a, min(a + rows, stop)) for a in range(start, stop, rows))
+
+
+def input_moments(design: Design, start: int, stop: int) -> InputMoments:
+    """The design's moments over its good rows from start to stop."""
+    lags, inputs, n_lags = design.lags, len(design.lags.count), design.lags.longest
+    history = design.history(start, stop + 1)  # row `stop` is the last run's closing edge
+    good = np.ones(stop - start, dtype=bool) if design.good is None else design.good[start:stop]
+    products = np.zeros((inputs, n_lags, inputs + 1))
+    for a, b in _pieces(0, stop - start, rows_per_call(inputs, n_lags, inputs + 1)):
+        # Against the inputs at their first lag for `top`, and against ones for the sums.
+        y = np.ones((b - a, inputs + 1))
+        y[:, :-1] = history[:, a + n_lags - 1 : b + n_lags - 1].T
+        y[~good[a:b]] = 0
+        products += lagged_products(history[:, a : b + n_lags - 1], y, n_lags)
+    products = products[lags.inputs, lags.steps]
+    changes = np.diff(good.astype(float), prepend=0, append=0)
+    rows = np.flatnonzero(changes)
+    edges = history[lags.inputs, rows[:, None] + n_lags - 1 - lags.steps]
+    top = np.ascontiguousarray(products[:, :-1].T)
+    return InputMoments(lags, int(good.sum()), products[:, -1].copy(), top, edges, changes[rows])
+
+
+def output_moments(design: Design, y: Samples, start: int, stop: int) -> OutputMoments:
+    """The moments of y, and of y with the design, over the good rows from start to stop."""
+    lags, outputs, n_lags = design.lags, y.values.shape[1], design.lags.longest
+    history = design.history(start, stop)
+    sums, squares = np.zeros(outputs), np.zeros(outputs)
+    products = np.zeros((len(history), n_lags, outputs))
+    for a, b in _pieces(start, stop, rows_per_call(len(history), n_lags, outputs)):
+        rows = np.subtract(y.values[a:b], y.centre, dtype=np.float64)
+        if y.has_nan:
+            np.nan_to_num(rows, copy=False)
+        if design.good is not None:
+            rows[~design.good[a:b]] = 0
+        sums += np.ones(b - a) @ rows
+        squares += np.einsum("to,to->o", rows, rows)
+        products += lagged_products(history[:, a - start : b - start + n_lags - 1], rows, n_lags)
+    return OutputMoments(sums, squares, products[lags.inputs, lags.steps])

@@ -1,0 +1,55 @@
+"""A cache of bounded size that threads share."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable
+from typing import Any
+
+# What the keys and objects around the arrays take, so that small entries are bounded too.
+_OVERHEAD = 2**13
+
+
+class Cache:
+    """Values by family and variant; past `limit` bytes the least recently used go.
+
+    A family's variants can be listed, to find one that a request is a slice of.
+    """
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self.nbytes = 0
+        self._lock = threading.Lock()
+        self._families: dict[Hashable, dict[Hashable, Any]] = {}
+        self._sizes: OrderedDict[tuple[Hashable, Hashable], int] = OrderedDict()
+
+    def get(self, family: Hashable, variant: Hashable = None) -> Any:
+        with self._lock:
+            value = self._families.get(family, {}).get(variant)
+            if value is not None:
+                self._sizes.move_to_end((family, variant))
+            return value
+
+    def variants(self, family: Hashable) -> list[tuple[Any, Any]]:
+        with self._lock:
+            return list(self._families.get(family, {}).items())
+
+    def put(self, family: Hashable, variant: Hashable, value: Any, nbytes: int = 0) -> None:
+        nbytes += _OVERHEAD
+        with self._lock:
+            if nbytes > self.limit or (family, variant) in self._sizes:
+                return
+            self._families.setdefault(family, {})[variant] = value
+            self._sizes[family, variant] = nbytes
+            self.nbytes += nbytes
+            while self.nbytes > self.limit:
+                (family, variant), size = self._sizes.popitem(last=False)
+                self.nbytes -= size
+                del self._families[family][variant]
+                if not self._families[family]:
+                    del self._families[family]
+
+    def clear(self) -> None:
+        with self._lock:
+            self._families.clear()
+            self._sizes.clear()
+            self.nbytes = 0

@@ -1,0 +1,144 @@
+"""A problem's moments: from the cache, sliced from a wider entry, or else from the samples."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+from eegnl.engine.accumulate import Design, Samples, input_moments, output_moments
+from eegnl.engine.arrays import Array
+from eegnl.engine.folds import Folds, Part
+from eegnl.engine.lags import Lags
+from eegnl.engine.moments import InputMoments, OutputMoments
+from eegnl.engine.parallel import parallel_map
+from eegnl.models.problem import Problem
+from eegnl.models.shared_cache import CACHE, Key
+
+# Long trials are cut into tasks of this many rows, to keep all cores busy and buffers small.
+_TASK_ROWS = 2**15
+
+Piece = tuple[int, int, int]  # part, start, stop
+
+
+def gather_inputs(problem: Problem, folds: Folds) -> list[InputMoments]:
+    """The input moments of each of `folds.parts`."""
+
+    def sliced(variant: Any, moments: list[InputMoments]) -> list[InputMoments] | None:
+        columns = _design_columns(problem, *variant)
+        return None if columns is None else [m.take(problem.lags, columns) for m in moments]
+
+    family = ("inputs", problem.rows_key, problem.pad_mean)
+    variant = (problem.x.columns, problem.lags)
+    return _gather(folds, family, variant, sliced, lambda parts: _sum_inputs(problem, parts))
+
+
+def gather_outputs(problem: Problem, folds: Folds) -> list[OutputMoments]:
+    """The output moments of each of `folds.parts`."""
+
+    def sliced(variant: Any, moments: list[OutputMoments]) -> list[OutputMoments] | None:
+        columns = _design_columns(problem, *variant[:2])
+        outputs = _places(problem.y.columns, variant[2])
+        if columns is None or outputs is None:
+            return None
+        return [m.take(columns, outputs) for m in moments]
+
+    family = ("outputs", problem.rows_key, problem.pad_mean, problem.y.origins)
+    variant = (problem.x.columns, problem.lags, problem.y.columns)
+    return _gather(folds, family, variant, sliced, lambda parts: _sum_outputs(problem, parts))
+
+
+def _gather(
+    folds: Folds,
+    family: Hashable,
+    variant: tuple[Hashable, ...],
+    sliced: Callable[[Any, list[Any]], list[Any] | None],
+    compute: Callable[[Sequence[Part]], list[Any]],
+) -> list[Any]:
+    # Blocks and gaps are cached apart: a new lag window moves the gaps, but leaves the blocks.
+    groups = [folds.blocks, folds.parts[len(folds.blocks) :]]
+    families, key = [Key(family, parts) for parts in groups], Key(*variant)
+    found = [
+        CACHE.get(each, key) if parts else [] for each, parts in zip(families, groups, strict=True)
+    ]
+    new = [i for i, moments in enumerate(found) if moments is None]
+    for i in new:
+        slices = (sliced(other.items, moments) for other, moments in CACHE.variants(families[i]))
+        found[i] = next(filter(None, slices), None)
+    if missing := [i for i in new if found[i] is None]:
+        computed = iter(compute([part for i in missing for part in groups[i]]))
+        for i in missing:
+            found[i] = [next(computed) for _ in groups[i]]
+    for i in new:
+        CACHE.put(families[i], key, found[i], sum(moments.nbytes for moments in found[i]))
+    return found[0] + found[1]
+
+
+def _places(wanted: Sequence[Hashable], held: Sequence[Hashable]) -> list[int] | None:
+    places = {column: place for place, column in enumerate(held)}
+    return [places[column] for column in wanted] if places.keys() >= set(wanted) else None
+
+
+def _design_columns(problem: Problem, columns: Sequence[Hashable], lags: Lags) -> Array | None:
+    inputs = _places(problem.x.columns, columns)
+    return None if inputs is None else problem.lags.within(lags, inputs)
+
+
+def _pieces_by_trial(parts: Sequence[Part]) -> dict[int, list[Piece]]:
+    pieces = defaultdict(list)
+    for number, part in enumerate(parts):
+        for trial, start, stop in part:
+            starts = range(start, stop, _TASK_ROWS)
+            pieces[trial] += [(number, a, min(a + _TASK_ROWS, stop)) for a in starts]
+    return pieces
+
+
+def _batches(pieces: Sequence[Piece]) -> Iterator[list[Piece]]:
+    """Short pieces go to a worker together."""
+    batch, rows = [], 0
+    for piece in pieces:
+        batch.append(piece)
+        rows += piece[2] - piece[1]
+        if rows >= _TASK_ROWS // 2:
+            yield batch
+            batch, rows = [], 0
+    if batch:
+        yield batch
+
+
+def _sum_inputs(problem: Problem, parts: Sequence[Part]) -> list[InputMoments]:
+    pieces = _pieces_by_trial(parts)
+    # Repeats of a stimulus have equal moments: compute the first, and count the rest.
+    keys = {trial: (problem.design_key(trial), tuple(own)) for trial, own in pieces.items()}
+    repeats = Counter(keys.values())
+
+    def tasks() -> Iterator[tuple[Design, list[Piece], int]]:
+        for trial, key in keys.items():
+            if count := repeats.pop(key, 0):
+                design = problem.design(trial)
+                yield from ((design, batch, count) for batch in _batches(pieces[trial]))
+
+    def run(task: tuple[Design, list[Piece], int]) -> list[tuple[int, InputMoments]]:
+        design, batch, count = task
+        return [(part, input_moments(design, a, b).times(count)) for part, a, b in batch]
+
+    return _add_up(parallel_map(run, tasks()), [InputMoments.zero(problem.lags)] * len(parts))
+
+
+def _sum_outputs(problem: Problem, parts: Sequence[Part]) -> list[OutputMoments]:
+    def tasks() -> Iterator[tuple[Design, Samples, list[Piece]]]:
+        for trial, pieces in _pieces_by_trial(parts).items():
+            design, y = problem.design(trial), problem.y.read(trial)
+            yield from ((design, y, batch) for batch in _batches(pieces))
+
+    def run(task: tuple[Design, Samples, list[Piece]]) -> list[tuple[int, OutputMoments]]:
+        design, y, batch = task
+        return [(part, output_moments(design, y, a, b)) for part, a, b in batch]
+
+    zero = OutputMoments.zero(problem.lags, len(problem.y.columns))
+    return _add_up(parallel_map(run, tasks()), [zero] * len(parts))
+
+
+def _add_up(results: Iterator[list[tuple[int, Any]]], totals: list[Any]) -> list[Any]:
+    for result in results:
+        for part, moments in result:
+            totals[part] = totals[part] + moments
+    return totals

@@ -1,0 +1,129 @@
+"""Apply a fitted model to a Study."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from eegnl.data.checks import check_known, listing
+from eegnl.data.contents import Trial
+from eegnl.data.signal import Signal
+from eegnl.data.study import Study, contents_of
+from eegnl.engine.arrays import Array
+from eegnl.engine.convolve import convolve
+from eegnl.engine.lags import Lags
+
+
+def predict(fit: xr.Dataset, study: Study) -> Study:
+    """A Study whose EEG is the model's prediction; backward, whose features are reconstructed.
+
+    The weights come from all the trials that were fitted, so comparing with those same trials
+    flatters the model: use `fit.score`, or predict other trials. A prediction is NaN where it
+    would need a NaN sample.
+
+    Parameters
+    ----------
+    fit
+        A result of `fit_trf`. One without a `subject` dimension applies to every subject.
+    study
+        At the fit's sampling rate, with its features and channels.
+
+    Examples
+    --------
+    >>> import eegnl
+    >>> envelope = np.random.default_rng(0).random(6400)
+    >>> study = Study.from_arrays({"s01": [2 * envelope]}, {"envelope": [envelope]}, sfreq=64)
+    >>> fit = eegnl.fit_trf(study, "envelope", tmin=0, tmax=0.1, alpha=0)
+    >>> np.allclose(predict(fit, study).eeg("s01", 0), study.eeg("s01", 0))
+    True
+    """
+    if not isinstance(fit, xr.Dataset) or fit.attrs.get("model") != "trf":
+        raise TypeError(
+            "Call predict(fit, study) with a result of fit_trf. After a mean over subjects, "
+            "keep its attributes: fit.mean('subject', keep_attrs=True)."
+        )
+    if contents_of(study).sfreq != fit.attrs["sfreq"]:
+        raise ValueError(
+            f"The model was fitted at {fit.attrs['sfreq']:g} Hz, but the study is at "
+            f"{study.sfreq:g} Hz. Resample the study, or fit again."
+        )
+    forward = fit.attrs["direction"] == "forward"
+    model = fit[["weights", "intercept"]]
+    for dim in {"feature", "channel"} - set(model.dims):
+        model = _restore_dimension(model, dim, forward)
+    contents = contents_of(study.sel(channel=model.channel.values))
+    names, widths = _feature_groups(model, contents.feature_widths)
+    pad_mean = not forward and fit.attrs["convention"] == "relative"
+    if fit.attrs["convention"] == "mtrf":
+        model = model / contents.sfreq
+    lags = np.rint(model.lag.values * contents.sfreq).astype(int) * (1 if forward else -1)
+    order = ("feature", "lag", "channel") if forward else ("channel", "lag", "feature")
+
+    def apply(subject: str, number: int, trial: Trial) -> Trial:
+        own = _model_for(model, subject, trial.condition)
+        inputs = [trial.features[name] for name in names] if forward else [trial.eeg]
+        weights = own.weights.transpose(*order).values
+        values = _output(inputs, weights, lags, pad_mean) + own.intercept.values
+        if forward:
+            return replace(trial, eeg=Signal.of(values))
+        columns = np.split(values, np.cumsum(widths)[:-1], axis=1)
+        rebuilt = dict(zip(names, map(Signal.of, columns), strict=True))
+        return replace(trial, features={**trial.features, **rebuilt})
+
+    step = f"{'EEG predicted from' if forward else 'reconstructed from the EEG:'} {listing(names)}"
+    return Study(contents.map_trials(apply, step))
+
+
+def _restore_dimension(model: xr.Dataset, dim: str, forward: bool) -> xr.Dataset:
+    """Undo a selection such as fit.sel(channel="Cz")."""
+    if dim not in model.coords:
+        raise ValueError(f"The fit has lost its {dim!r} dimension. Pass it whole, or use .sel.")
+    expanded = model.expand_dims(dim)
+    if (dim == "feature") == forward:  # the intercept belongs to the outputs alone
+        expanded["intercept"] = model.intercept.variable
+    return expanded
+
+
+def _feature_groups(model: xr.Dataset, known: dict[str, int]) -> tuple[list[str], list[int]]:
+    of_column = np.atleast_1d(model.feature_name.values).tolist()
+    names = [check_known(name, list(known), "feature") for name in dict.fromkeys(of_column)]
+    for name in names:
+        if of_column.count(name) != known[name]:
+            raise ValueError(
+                f"{name!r} has {of_column.count(name)} columns in the fit, but {known[name]} in "
+                "the study. Compute it the same way for both."
+            )
+    return names, [known[name] for name in names]
+
+
+def _model_for(model: xr.Dataset, subject: str, condition: str | None) -> xr.Dataset:
+    for dim, label in (("subject", subject), ("condition", condition)):
+        if dim in model.dims:
+            known = model[dim].values.tolist()
+            model = model.sel({dim: check_known(label, known, dim, "The fit")})
+    if model.intercept.isnull().all():
+        raise ValueError(
+            f"The fit has no model for subject {subject!r} in condition {condition!r}. "
+            "Leave those trials out with study.sel, or fit without by='condition'."
+        )
+    return model
+
+
+def _output(inputs: Sequence[Signal], weights: Array, lags: Array, pad_mean: bool) -> Array:
+    """Shapes: weights (inputs, lags, outputs), result (time, outputs)."""
+    x = np.hstack([signal.read() for signal in inputs], dtype=np.float64)
+    means = np.concatenate([signal.summary().means for signal in inputs])
+    kernel = np.full((len(weights), np.ptp(lags) + 1, weights.shape[2]), np.nan)
+    kernel[:, lags - lags.min()] = weights
+    fitted = ~np.isnan(kernel).all(axis=2)
+    bad = np.isnan(x)
+    # Centred, so that an offset costs the FFT no digits.
+    pad = np.zeros_like(means) if pad_mean else -means
+    kernel = np.nan_to_num(kernel)
+    result = convolve(np.where(bad, 0, x - means), pad, kernel, int(lags.min()))
+    result += means @ kernel.sum(axis=1)
+    first = lags.min() + fitted.argmax(axis=1)
+    windows = Lags(tuple(first.tolist()), tuple(fitted.sum(axis=1).tolist()))
+    result[windows.rows_reaching(bad)] = np.nan
+    return result

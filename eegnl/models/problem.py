@@ -1,0 +1,93 @@
+"""One subject's regression: which signals predict which, over which lags and rows."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from eegnl.data.signal import Signal
+from eegnl.engine.accumulate import Design, Samples
+from eegnl.engine.arrays import Array, Mask
+from eegnl.engine.lags import Lags
+from eegnl.models.shared_cache import CACHE, Key
+
+
+class Side:
+    """The inputs or the outputs: for each trial, some signals whose columns stand side by side."""
+
+    def __init__(self, signals: Sequence[Sequence[Signal]]) -> None:
+        self.signals = [tuple(own) for own in signals]
+        self.lengths = tuple(len(own[0]) for own in self.signals)
+        self.origins = tuple(
+            Key(*(signal.origin for signal in group)) for group in zip(*self.signals, strict=True)
+        )
+        # A name for each column that holds in any selection of channels or features.
+        self.columns = tuple(
+            (origin, column)
+            for origin, signal in zip(self.origins, self.signals[0], strict=True)
+            for column in signal.columns
+        )
+        summaries = [[signal.summary() for signal in own] for own in self.signals]
+        self._sums = np.array([np.concatenate([s.sums for s in own]) for own in summaries])
+        self._counts = np.array([np.concatenate([s.counts for s in own]) for own in summaries])
+        self.centre = self._sums.sum(axis=0) / np.maximum(self._counts.sum(axis=0), 1)
+        # A column with no sample at all counts as flat, and takes no rows from the others.
+        self.absent = self._counts.sum(axis=0) == 0
+        self.n_missing = np.array(self.lengths)[:, None] - self._counts  # (trial, column)
+
+    def means(self, trial: int) -> Array:
+        return self._sums[trial] / np.maximum(self._counts[trial], 1)
+
+    def read(self, trial: int) -> Samples:
+        arrays = [signal.read() for signal in self.signals[trial]]
+        values = arrays[0] if len(arrays) == 1 else np.hstack(arrays)
+        return Samples(values, self.centre, bool(self.n_missing[trial].any()))
+
+    def bad(self, trial: int) -> Mask | None:
+        """The trial's bad samples (time, column), if it has any."""
+        if not self.n_missing[trial, ~self.absent].any():
+            return None
+        return np.isnan(self.read(trial).values) & ~self.absent
+
+
+class Problem:
+    """Beyond a trial's ends the inputs count as zero, or with `pad_mean` as the trial's mean."""
+
+    def __init__(self, name: str, x: Side, y: Side, lags: Lags, pad_mean: bool) -> None:
+        self.name, self.x, self.y, self.lags, self.pad_mean = name, x, y, lags, pad_mean
+
+    @cached_property
+    def _good(self) -> tuple[list[Array | None], Key]:
+        """Each trial's good rows as packed bits, or None for all, and a key for the lot."""
+        key = Key("rows", self.x.columns, self.y.columns, self.lags)
+        found = CACHE.get(key)
+        if found is None:
+            packed = [self._find_good(trial) for trial in range(len(self.x.lengths))]
+            digests = (bits if bits is None else hashlib.sha256(bits).digest() for bits in packed)
+            found = packed, Key(self.x.lengths, *digests)
+            CACHE.put(key, None, found, sum(len(bits) for bits in packed if bits is not None))
+        return found
+
+    def _find_good(self, trial: int) -> Array | None:
+        bad_x, bad_y = self.x.bad(trial), self.y.bad(trial)
+        bad = [] if bad_x is None else [self.lags.rows_reaching(bad_x)]
+        bad += [] if bad_y is None else [bad_y.any(axis=1)]
+        return np.packbits(~np.logical_or.reduce(bad)) if bad else None
+
+    @property
+    def rows_key(self) -> Key:
+        """Equal for problems that use the same rows."""
+        return self._good[1]
+
+    def design_key(self, trial: int) -> Key:
+        """Equal for trials whose designs are."""
+        return Key(self.x.signals[trial], self.rows_key.items[1 + trial])
+
+    def design(self, trial: int) -> Design:
+        bits, length = self._good[0][trial], self.x.lengths[trial]
+        good = None if bits is None else np.unpackbits(bits, count=length).view(bool)
+        pad = self.x.means(trial) if self.pad_mean else np.zeros_like(self.x.centre)
+        return Design(self.x.read(trial), self.lags, pad, good)

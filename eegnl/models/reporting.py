@@ -1,0 +1,62 @@
+"""Progress and warnings: to the terminal or notebook, or to whoever is listening."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+OnProgress = Callable[[str, int, int], None]
+
+# A quick fit shows no bar.
+_BAR_DELAY = 1.5  # s
+
+_listener: ContextVar[tuple[OnProgress | None, list[str]] | None] = ContextVar(
+    "listener", default=None
+)
+
+
+@contextmanager
+def listening(on_progress: OnProgress | None = None) -> Iterator[list[str]]:
+    """Collect this thread's warnings in a list, and send its progress to a function.
+
+    The function gets (label, done, total), and may raise to cancel the work.
+    """
+    notes: list[str] = []
+    token = _listener.set((on_progress, notes))
+    try:
+        yield notes
+    finally:
+        _listener.reset(token)
+
+
+def warn(message: str) -> None:
+    if listener := _listener.get():
+        listener[1].append(message)
+        return
+    # Point at the user's line, however deep we are.
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("eegnl."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+@contextmanager
+def progress(label: str, total: int) -> Iterator[Callable[[], None]]:
+    """Give a function to call after each of `total` steps."""
+    listener = _listener.get()
+    if listener is None:
+        from tqdm import tqdm
+
+        with tqdm(desc=label, total=total, delay=_BAR_DELAY, leave=False, unit="step") as bar:
+            yield bar.update
+        return
+    on_progress, done = listener[0], 0
+
+    def advance() -> None:
+        nonlocal done
+        done += 1
+        if on_progress:
+            on_progress(label, done, total)
+
+    yield advance

@@ -1,0 +1,31 @@
+import pytest
+from threadpoolctl import threadpool_info
+
+from eegnl.engine.cache import Cache
+from eegnl.engine.parallel import parallel_map
+
+
+def test_the_cache_drops_the_least_recently_used():
+    cache = Cache(limit=3_500_000)
+    for name in "abc":
+        cache.put("family", name, name.upper(), 10**6)
+    cache.get("family", "a")
+    cache.put("family", "d", "D", 10**6)
+    cache.put("family", "too large", "E", 10**7)
+    assert dict(cache.variants("family")) == {"a": "A", "c": "C", "d": "D"}
+    assert cache.nbytes <= cache.limit
+
+
+def test_results_come_in_order_and_tasks_are_drawn_as_needed():
+    drawn = []
+    results = parallel_map(lambda n: n * n, (drawn.append(n) or n for n in range(100)))
+    assert next(results) == 0
+    assert len(drawn) <= 10
+    assert list(results) == [n * n for n in range(1, 100)]
+
+
+def test_blas_gets_its_threads_back_after_a_failure():
+    before = threadpool_info()
+    with pytest.raises(ZeroDivisionError):
+        list(parallel_map(lambda n: 1 / n, [2, 1, 0, 3]))
+    assert threadpool_info() == before
