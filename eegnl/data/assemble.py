@@ -1,7 +1,8 @@
 """Check a user's arrays and tables, and assemble them into a Study's contents."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -27,7 +28,7 @@ def from_eeg(eeg: Any, sfreq: float, channels: Any, montage: Any, copy: bool) ->
     trials = {}
     for key, own in eeg.items():
         subject = str(key)
-        arrays = [own] if getattr(own, "ndim", 3) < 3 else [] if own is None else list(own)
+        arrays = _eeg_trials(own)
         if not arrays:
             raise ValueError(f"subject {subject!r} has no trials. Give some, or leave it out.")
         trials[subject] = tuple(
@@ -45,6 +46,28 @@ def from_eeg(eeg: Any, sfreq: float, channels: Any, montage: Any, copy: bool) ->
     positions = None if sensors is None else locate(names, sensors)
     table = pd.DataFrame(index=pd.Index(list(trials), name="subject"))
     return Contents(trials, sfreq, tuple(names), positions, table)
+
+
+def _eeg_trials(values: Any) -> list[Any]:
+    """One subject's trials, from a list of them, a stack of them or a single one."""
+    if _is_cell_array(values):
+        return list(values.ravel())
+    if isinstance(values, str) or _is_mne(values) or getattr(values, "ndim", 3) < 3:
+        return [values]
+    if isinstance(values, Iterable):
+        return list(values)
+    return [] if values is None else [values]
+
+
+def _is_cell_array(values: Any) -> bool:
+    """Whether this is an array of arrays, as scipy.io.loadmat makes of ragged trials."""
+    if not isinstance(values, np.ndarray) or values.dtype != object or not values.size:
+        return False
+    return values.squeeze().ndim < 2 and isinstance(values.flat[0], np.ndarray)
+
+
+def _is_mne(values: Any) -> bool:
+    return hasattr(values, "get_data") and hasattr(values, "ch_names")
 
 
 def check_channels(contents: Contents) -> None:
@@ -130,7 +153,9 @@ def add_events(contents: Contents, events: Any) -> Contents:
     def add(subject: str, number: int, trial: Trial) -> Trial:
         table = given[subject][number]
         if table is not None and id(table) not in checked:
-            checked[id(table)] = _event_table(table, place(subject, number))
+            where = place(subject, number)
+            checked[id(table)] = _event_table(table, where)
+            _warn_if_late(checked[id(table)]["onset"], len(trial.eeg) / contents.sfreq, where)
         return replace(trial, events=checked.get(id(table)))
 
     return contents.map_trials(add)
@@ -138,12 +163,14 @@ def add_events(contents: Contents, events: Any) -> Contents:
 
 def _event_table(table: Any, where: str) -> pd.DataFrame:
     if not isinstance(table, pd.DataFrame) or not {"onset", "label"} <= set(table.columns):
+        found = listing(table.columns) if isinstance(table, pd.DataFrame) else ""
         raise ValueError(
-            f"{where}: the events must be a DataFrame with the columns 'onset' (s) and 'label'."
+            f"{where}: the events must be a DataFrame with the columns 'onset' (s) and 'label', "
+            f"not {found or f'a {type(table).__name__}'}."
         )
     table = table.reset_index(drop=True).rename(columns=str).copy()
     check_distinct(list(table.columns), "event column")
-    onsets = pd.to_numeric(table["onset"], errors="coerce").astype(float)
+    onsets = _seconds(table["onset"])
     bad = np.flatnonzero(~np.isfinite(onsets) | table["label"].isna())
     if len(bad):
         raise ValueError(
@@ -151,6 +178,25 @@ def _event_table(table: Any, where: str) -> pd.DataFrame:
             f"{table['label'][bad[0]]}. Give each a finite onset in seconds and a label."
         )
     return table.assign(onset=onsets, label=table["label"].astype(str))
+
+
+def _seconds(onsets: pd.Series) -> pd.Series:
+    """Floats, with NaN for whatever is not a time from the trial's start."""
+    if onsets.dtype.kind == "m":
+        return onsets.dt.total_seconds()
+    if onsets.dtype.kind == "M":
+        return pd.Series(np.nan, onsets.index)
+    return pd.to_numeric(onsets, errors="coerce").astype(float)
+
+
+def _warn_if_late(onsets: pd.Series, duration: float, where: str) -> None:
+    late = int((onsets > duration).sum())
+    if late > len(onsets) / 2:
+        warnings.warn(
+            f"{where}: {late} of {len(onsets)} events lie after the trial's end at {duration:g} s. "
+            "Give onsets in seconds from the trial's start, not in samples or milliseconds.",
+            stacklevel=2,
+        )
 
 
 def add_subject_table(contents: Contents, table: Any) -> Contents:
@@ -186,6 +232,11 @@ def _per_trial(contents: Contents, values: Any, what: str) -> dict[str, list[Any
                 f"{what} has no entry for subject {subject!r}, only for {listing(by_subject)}. "
                 "Add it, or pass one list for all subjects."
             )
+        if len(own) != len(trials) and len(own) == len(trials[0].eeg) > 2 * len(trials):
+            raise ValueError(
+                f"subject {subject!r}: {what} holds one trial's samples, not a list of trials. "
+                f"For the same stimulus in every trial, pass [np.asarray(x)] * {len(trials)}."
+            )
         if len(own) != len(trials):
             raise ValueError(
                 f"subject {subject!r} has {len(trials)} trials of EEG, but {len(own)} in {what}: "
@@ -200,6 +251,8 @@ def _entries(values: Any, n_trials: int) -> list[Any]:
     """A list of trials, also from a stack of them or from a single one without its list."""
     if isinstance(values, str | pd.DataFrame) or not hasattr(values, "__len__"):
         return [values]
+    if _is_cell_array(values):
+        return list(values.ravel())
     if hasattr(values, "ndim") and values.ndim < 3 and n_trials == 1 and len(values) > 1:
         return [values]
     return list(values)
@@ -208,10 +261,15 @@ def _entries(values: Any, n_trials: int) -> list[Any]:
 def _signal(values: Any, what: str, copy: bool) -> Signal:
     if values is None:
         raise ValueError(f"{what} is missing. Supply it, or drop that trial from every list.")
+    if _is_mne(values):
+        raise ValueError(
+            f"{what} is an MNE object. Time comes first: pass raw.get_data().T as a trial, or "
+            "epochs.get_data().transpose(0, 2, 1) as a subject's trials."
+        )
     try:
         array: Array = np.asarray(values)
         if array.dtype.kind not in "fiubO":
-            raise TypeError(f"its type is {array.dtype}")
+            raise TypeError("it is text" if array.dtype.kind in "SU" else f"it is {array.dtype}")
         dtype = np.float32 if array.dtype == np.float32 else np.float64
         array = np.array(array, dtype=dtype, order="C", copy=True if copy else None)
     except (TypeError, ValueError) as error:

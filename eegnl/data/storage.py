@@ -5,6 +5,7 @@ from pathlib import Path
 import xarray as xr
 
 from eegnl.data.files import PathLike, UnreadableFile, check_stamp, reading, replacing, stamp
+from eegnl.data.seal import add_seal, check_seal
 from eegnl.data.study import Study
 from eegnl.data.study_file import read_study_file
 
@@ -36,6 +37,7 @@ def save(result: xr.Dataset | Study, path: PathLike) -> None:
     stamped = result.drop_encoding().assign_attrs(stamp("result"))
     with replacing(path) as partial:
         stamped.to_netcdf(partial, engine="h5netcdf", encoding=checked)
+        add_seal(partial)
 
 
 def load(path: PathLike) -> Study | xr.Dataset:
@@ -47,6 +49,7 @@ def load(path: PathLike) -> Study | xr.Dataset:
         problem = "is a folder" if source.is_dir() else "does not exist"
         raise FileNotFoundError(f"{source} {problem}. Name a file that eegnl saved.")
     with reading(source):
+        check_seal(source)
         with h5py.File(source, "r") as file:
             kind = check_stamp(file.attrs, source)
         if kind == "study":

@@ -229,10 +229,11 @@ class Study:
         method
             "fir" is MNE's default filter. "butterworth" runs one of `order` forward and back.
         """
-        names = pick(features, self.features, "feature") if as_list(features or ()) else []
+        wanted = [] if features is None else as_list(features)
+        names = pick(wanted, self.features, "feature") if wanted else []
         function = band_filter(self.sfreq, l_freq, h_freq, method, order)
         step = f"band-pass {l_freq or 0:g} to {h_freq or self.sfreq / 2:g} Hz"
-        step += f" (Butterworth, order {order})" if method == "butterworth" else ""
+        step += f" (Butterworth, order {order:g})" if method == "butterworth" else ""
         step += f", also of {', '.join(names)}" if names else ""
         return Study(filter_contents(self._contents, function, names, step))
 

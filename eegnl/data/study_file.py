@@ -15,6 +15,7 @@ import pandas as pd
 from eegnl.data.contents import Contents, Trial
 from eegnl.data.files import PathLike, UnreadableFile, reading, replacing, stamp
 from eegnl.data.labels import POSITION_COORDS
+from eegnl.data.seal import add_seal
 from eegnl.data.signal import Signal
 from eegnl.data.table_codec import decode_table, encode_table
 from eegnl.engine.arrays import Array
@@ -23,6 +24,13 @@ _CHUNK_VALUES = 2**15
 
 
 def write_study(contents: Contents, path: PathLike) -> None:
+    features = [f"feature_{number}" for number in range(len(contents.feature_widths))]
+    with replacing(path) as partial:
+        _write_netcdf(contents, partial)
+        add_seal(partial, unread=["eeg", *features])
+
+
+def _write_netcdf(contents: Contents, path: Path) -> None:
     import h5netcdf
 
     trials = [trial for _, _, trial in contents]
@@ -44,7 +52,7 @@ def write_study(contents: Contents, path: PathLike) -> None:
         "subject_table": [encode_table(contents.subject_table)],
         "event_table": [encode_table(table) for table in tables.values()],
     }
-    with replacing(path) as partial, h5netcdf.File(partial, "w") as file:
+    with h5netcdf.File(path, "w") as file:
         file.attrs.update({**stamp("study"), "sfreq": contents.sfreq, "checksum": _checksum(texts)})
         file.dimensions = {"trial": len(trials), "channel": len(contents.channels)}
         for name, values in texts.items():

@@ -11,7 +11,9 @@ def encode_table(table: pd.DataFrame) -> str:
     """A list of columns, each with `name`, `dtype` and `values`. The index is not kept."""
     columns = []
     for name, column in table.items():
-        entry = {"name": name, "dtype": str(column.dtype), "values": _cells(column)}
+        # Intervals are stored as text, which pandas cannot turn back into them.
+        dtype = "object" if isinstance(column.dtype, pd.IntervalDtype) else str(column.dtype)
+        entry = {"name": name, "dtype": dtype, "values": _cells(column)}
         if isinstance(column.dtype, pd.CategoricalDtype):
             entry |= {"categories": _cells(column.cat.categories), "ordered": column.cat.ordered}
         columns.append(entry)
