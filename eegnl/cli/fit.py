@@ -1,0 +1,70 @@
+"""Fit cross-validated TRFs, save them and print a summary."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import eegnl
+from eegnl.cli import source
+from eegnl.cli.parser import UsageError
+from eegnl.cli.summary import summarise
+from eegnl.data.files import check_destination
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    source.add_arguments(parser)
+    add = parser.add_argument
+    add("--feature", required=True, action="append", help="repeat it for a joint model")
+    add("--tmin", required=True, type=float, help="the first lag, in seconds")
+    add("--tmax", required=True, type=float, help="the last lag, in seconds")
+    add("--out", metavar="FILE", help="the NetCDF file to write (default: only print)")
+    add("--alpha", nargs="+", type=float, help="one penalty, or the candidates (default: a grid)")
+    add("--cv", type=_folds, default="auto", help="auto, trial, stimulus or a number of folds")
+    add("--direction", choices=["forward", "backward"], default="forward")
+    add("--by", choices=["condition"], help="fit each condition on its own")
+    add("--convention", choices=["relative", "mtrf"], default="relative", help="what alpha means")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.out is not None:
+        _check_out(check_destination(arguments.out), arguments.study)
+    options = {name: getattr(arguments, name) for name in ("cv", "direction", "by", "convention")}
+    result = eegnl.fit_trf(
+        source.open_study(arguments),
+        _one_or_several(arguments.feature),
+        tmin=arguments.tmin,
+        tmax=arguments.tmax,
+        alpha=arguments.alpha and _one_or_several(arguments.alpha),
+        **options,
+    )
+    if arguments.out is not None:
+        eegnl.save(result, arguments.out)
+    print(summarise(result))
+    if arguments.out is not None:
+        print(f"Saved {arguments.out}")
+
+
+def _check_out(out: Path, study: str | None) -> None:
+    """Refuse to replace a study, under whatever name or link it is reached."""
+    if not out.is_file():
+        return
+    read = Path(study or "").expanduser()
+    if (read.is_file() and out.samefile(read)) or _holds_study(out):
+        raise UsageError(
+            f"{out} holds a study, which the result would replace. Name another --out."
+        )
+
+
+def _holds_study(path: Path) -> bool:
+    try:
+        return isinstance(eegnl.load(path), eegnl.Study)
+    except ValueError:
+        return False
+
+
+def _one_or_several(values: list[Any]) -> Any:
+    return values[0] if len(values) == 1 else values
+
+
+def _folds(text: str) -> str | int:
+    return int(text) if text.lstrip("-").isdecimal() else text

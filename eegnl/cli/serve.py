@@ -1,0 +1,82 @@
+"""Serve the dashboards to a browser (the simulated study, when none is named)."""
+
+import argparse
+import errno
+import ipaddress
+import socket
+from collections.abc import Callable
+from typing import Any
+
+from eegnl.cli import source
+from eegnl.cli.parser import UsageError
+from eegnl.data.study import Study
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    source.add_arguments(parser)
+    add = parser.add_argument
+    add("--port", type=int, default=5006, help="0 takes any free one (default: %(default)s)")
+    add(
+        "--host", default="127.0.0.1", help="the address to listen on (default: this computer only)"
+    )
+    add("--no-browser", action="store_true", help="do not open a browser")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    host = "127.0.0.1" if arguments.host == "localhost" else arguments.host
+    address, port = _free_address(host, arguments.port)
+    study = source.open_study(arguments, default="speech")
+
+    import panel as pn
+
+    from eegnl.dashboards.registry import DASHBOARDS, HOME
+
+    pages = {"/": DASHBOARDS[HOME], **{f"/{path}": kind for path, kind in DASHBOARDS.items()}}
+    server = pn.serve(
+        {path: _page(kind, study) for path, kind in pages.items()},
+        title={path: f"{kind.title} · eegnl" for path, kind in pages.items()},
+        address=host,
+        port=port,
+        websocket_origin=origins(host, address, port),
+        location=False,
+        show=not arguments.no_browser,
+        start=False,
+        verbose=False,
+    )
+    server.start()
+    reach = "" if address.is_loopback else " Anyone who can reach this port can see the data."
+    name = "localhost" if host == "127.0.0.1" or address.is_unspecified else host
+    print(f"Serving at http://{name}:{port}/ (Ctrl-C stops it).{reach}", flush=True)
+    server.io_loop.start()
+
+
+def origins(host: str, address: ipaddress.IPv4Address, port: int) -> list[str]:
+    """The names under which a browser may have loaded the page that opens a session."""
+    if address.is_loopback:
+        return [f"{name}:{port}" for name in dict.fromkeys(["localhost", "127.0.0.1", host])]
+    return [f"*:{port}"]  # colleagues know this computer by names that it cannot list
+
+
+def _page(kind: type, study: Study) -> Callable[[], Any]:
+    """Each visitor gets a dashboard of their own. Panel calls a function, but not a partial."""
+    return lambda: kind(study).__panel__()
+
+
+def _free_address(host: str, port: int) -> tuple[ipaddress.IPv4Address, int]:
+    """Try the port before the study is loaded, which can take a while."""
+    if not 0 <= port <= 65535:
+        raise UsageError(f"--port is {port}. Choose one from 1024 to 65535, or 0 for any.")
+    try:
+        with socket.create_server((host, port)) as listener:
+            address, port = listener.getsockname()
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            problem = (
+                f"Port {port} is in use. Stop what is using it, or choose another with --port."
+            )
+        elif error.errno == errno.EACCES:
+            problem = f"Port {port} is reserved. Choose one from 1024 up with --port."
+        else:
+            problem = f"Cannot listen on {host!r}. Give --host an IPv4 address of this computer."
+        raise OSError(problem) from error
+    return ipaddress.IPv4Address(address), port

@@ -1,0 +1,5 @@
+"""Panel views of a Study. Each shows in a notebook cell, and under `eegnl serve`."""
+
+from eegnl.dashboards.trf import TRFExplorer
+
+__all__ = ["TRFExplorer"]

@@ -1,0 +1,36 @@
+"""A call to the public API that can be both run and printed, so that the two cannot differ."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import xarray as xr
+
+from eegnl.data.study import Study
+
+
+@dataclass(frozen=True)
+class Call:
+    """`eegnl.function(study.sel(**selection), *args, **options)`. Each value's repr is code."""
+
+    function: Callable[..., xr.Dataset]
+    selection: Mapping[str, Any]
+    args: tuple[Any, ...] = ()
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def with_options(self, **options: Any) -> "Call":
+        return replace(self, options={**self.options, **options})
+
+    def run(self, study: Study) -> xr.Dataset:
+        chosen = study.sel(**self.selection) if self.selection else study
+        return self.function(chosen, *self.args, **self.options)
+
+    @property
+    def code(self) -> str:
+        chosen = f"study.sel({', '.join(_named(self.selection))})" if self.selection else "study"
+        arguments = ", ".join([chosen, *map(repr, self.args), *_named(self.options)])
+        return f"import eegnl\nresult = eegnl.{self.function.__name__}({arguments})"
+
+
+def _named(values: Mapping[str, Any]) -> list[str]:
+    return [f"{name}={value!r}" for name, value in values.items()]

@@ -1,0 +1,144 @@
+"""Side bar controls. Each is tied to a dashboard's parameter, whose doc is its tooltip."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import panel as pn
+import param
+from bokeh.models import CustomJSTickFormatter
+
+_FILL: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": (4, 10)}
+
+
+class _QuickSlider(pn.widgets.FloatSlider):
+    # Panel would hold each move for 50 ms. The worker already drops those it cannot follow.
+    _priority_changes: ClassVar[list[str]] = ["value"]
+
+
+def link(
+    owner: param.Parameterized,
+    names: Sequence[str],
+    widget: Any,
+    show: Callable[[], Mapping[str, Any]],
+    read: Callable[[Any], Mapping[str, Any]],
+    trigger: str = "value",
+) -> None:
+    """Keep a widget at `show()` as `names` change, and the owner at `read(value)` as it is used."""
+    showing = False
+
+    def to_widget(*_: Any) -> None:
+        nonlocal showing
+        showing = True
+        try:
+            widget.param.update(show())
+        finally:
+            showing = False
+
+    def to_owner(event: Any) -> None:
+        if not showing:
+            owner.param.update(read(event.new))
+
+    to_widget()
+    owner.param.watch(to_widget, list(names))
+    widget.param.watch(to_owner, trigger)
+
+
+def explained(owner: param.Parameterized, name: str, *widgets: Any) -> pn.Column:
+    """Widgets with the parameter's tooltip in their top right corner."""
+    doc = " ".join(inspect.cleandoc(owner.param[name].doc or "").split())
+    corner = {"position": "absolute", "top": "3px", "right": "8px", "z-index": "1"}
+    icon = pn.widgets.TooltipIcon(value=doc, margin=0, styles=corner)
+    return pn.Column(*widgets, icon, sizing_mode="stretch_width", margin=(0, 0, 4, 0))
+
+
+def choice(owner: param.Parameterized, name: str, none: str = "") -> pn.Column:
+    """A drop-down for a Selector. `none` is what it calls None."""
+    # Panel would show None as a blank, so the widget holds each choice's place in the list.
+    choices = list(owner.param[name].objects)
+    options = {none if value is None else value: str(at) for at, value in enumerate(choices)}
+    widget = pn.widgets.Select(label=owner.param[name].label, options=options, **_FILL)
+    link(
+        owner,
+        [name],
+        widget,
+        lambda: {"value": str(choices.index(getattr(owner, name)))},
+        lambda at: {name: choices[int(at)]},
+    )
+    return explained(owner, name, widget)
+
+
+def several(owner: param.Parameterized, name: str, rows: int) -> pn.Column:
+    """A list for a ListSelector, with a button that selects all of a long one."""
+    options = list(owner.param[name].objects)
+    widget = pn.widgets.MultiSelect(options=options, size=max(2, min(rows, len(options))), **_FILL)
+
+    def show() -> dict[str, Any]:
+        value = list(getattr(owner, name))
+        return {
+            "value": value,
+            "label": f"{owner.param[name].label} ({len(value)} of {len(options)})",
+        }
+
+    link(owner, [name], widget, show, lambda value: {name: value})
+    if len(options) <= rows:
+        return explained(owner, name, widget)
+    button = pn.widgets.Button(label=f"All {name}", variant="outline", color="primary", **_FILL)
+    button.on_click(lambda _: owner.param.update({name: list(options)}))
+    return explained(owner, name, widget, button)
+
+
+def log_slider(
+    owner: param.Parameterized, name: str, limits: tuple[float, float], automatic: str, resting: str
+) -> pn.Column:
+    """A log slider, and a tick box called `automatic` for None. Moving the slider unticks it.
+
+    While the box is ticked the slider follows the parameter named by `resting`.
+    """
+    digits = CustomJSTickFormatter(code="return String(Number((10 ** tick).toPrecision(3)))")
+    slider = _QuickSlider(label=owner.param[name].label, step=0.1, format=digits, **_FILL)
+    box = pn.widgets.Checkbox(label=automatic, **_FILL)
+    low, high = map(math.log10, limits)
+
+    def current() -> float:
+        value = getattr(owner, name)
+        return getattr(owner, resting) if value is None else value
+
+    def show() -> dict[str, Any]:
+        at = math.log10(current()) if current() > 0 else low
+        if _rounded(10**slider.value) == current():
+            at = slider.value
+        return {"start": min(low, at), "end": max(high, at), "value": at}
+
+    link(owner, [name, resting], slider, show, lambda at: {name: _rounded(10**at)})
+    link(
+        owner,
+        [name],
+        box,
+        lambda: {"value": getattr(owner, name) is None},
+        lambda ticked: {name: None if ticked else _rounded(current())},
+    )
+    return explained(owner, name, slider, box)
+
+
+def window_slider(owner: param.Parameterized, start: str, end: str, label: str) -> pn.Column:
+    """Two parameters in seconds as one slider in ms, which acts when it is let go."""
+    width = 1000 * abs(getattr(owner, end) - getattr(owner, start)) or 500
+    step = 10 ** math.floor(math.log10(width / 20))
+    reach = step * math.ceil(width / step)
+    slider = pn.widgets.RangeSlider(label=label, step=step, format="0[.]00", **_FILL)
+
+    def show() -> dict[str, Any]:
+        low, high = sorted(round(1000 * getattr(owner, name), 6) for name in (start, end))
+        return {"start": min(-reach, low), "end": max(2 * reach, high), "value": (low, high)}
+
+    def read(ms: tuple[float, float]) -> dict[str, float]:
+        return {start: round(ms[0] / 1000, 9), end: round(ms[1] / 1000, 9)}
+
+    link(owner, [start, end], slider, show, read, "value_throttled")
+    return explained(owner, start, slider)
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")

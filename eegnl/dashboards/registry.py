@@ -1,0 +1,7 @@
+"""The dashboards that are served, by their path. Each also has a script in eegnl/apps/."""
+
+from eegnl.dashboards.base import Dashboard
+from eegnl.dashboards.trf import TRFExplorer
+
+DASHBOARDS: dict[str, type[Dashboard]] = {"trf": TRFExplorer}
+HOME = "trf"  # the one at "/"

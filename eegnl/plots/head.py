@@ -1,0 +1,95 @@
+"""Topomaps: sensors laid flat, and values spread between them."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from scipy.interpolate import RBFInterpolator
+from scipy.spatial.distance import cdist
+
+from eegnl.engine.arrays import Array
+from eegnl.plots.sketch import INK, ORANGE, Axis, Dots, Line, Picture, Sketch
+
+PIXELS = 96
+RIM = np.radians(118)  # from the vertex; just below the lowest row of a 10-10 cap
+CENTRE = np.array([0.0, 0.0, 0.04])  # m; of a typical head, in MNE's head frame
+NO_POSITIONS = "No topomaps: the channels have no positions. Give the Study a montage."
+
+
+def flatten(positions: Array) -> Array:
+    """Project (sensor, xyz) onto the unit disc, nose up, keeping angles from the vertex."""
+    x, y, z = (positions - _centre(positions[np.isfinite(positions).all(1)])).T
+    angle, azimuth = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
+    radius = angle / max(RIM, 1.03 * np.nanmax(angle))
+    return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth)])
+
+
+def _centre(positions: Array) -> Array:
+    """The centre of the best sphere, if the sensors are enough to find a likely one."""
+    if len(positions) < 16:
+        return CENTRE
+    design = np.column_stack([2 * positions, np.ones(len(positions))])
+    centre = np.linalg.lstsq(design, (positions**2).sum(1))[0][:3]
+    return centre if np.linalg.norm(centre - CENTRE) < 0.05 else CENTRE
+
+
+@lru_cache(maxsize=8)
+def _spreader(points: bytes) -> Array:
+    """The matrix (pixel, sensor) that interpolates; NaN off the head and far from any sensor."""
+    sensors = np.frombuffer(points).reshape(-1, 2)
+    side = (np.arange(PIXELS) + 0.5) * 2 / PIXELS - 1
+    pixels = np.stack(np.meshgrid(side, side), -1).reshape(-1, 2)
+    # Unlike a thin plate, this kernel also takes one or two sensors, or a row of them.
+    spline = RBFInterpolator(
+        sensors, np.eye(len(sensors)), kernel="multiquadric", epsilon=15, degree=0, smoothing=1e-6
+    )
+    matrix = spline(pixels)
+    matrix[(np.hypot(*pixels.T) > 1) | (cdist(pixels, sensors).min(1) > 0.45)] = np.nan
+    return matrix.astype(np.float32)
+
+
+def interpolate(points: Array, values: Array) -> Array:
+    """An image (y, x) over the square from -1 to 1, from the sensors with a place and a value."""
+    known = np.isfinite(points).all(1) & np.isfinite(values)
+    if not known.any():
+        return np.full((PIXELS, PIXELS), np.nan)
+    matrix = _spreader(points[known].tobytes())
+    return np.einsum("ps,s->p", matrix, values[known].astype(np.float32)).reshape(PIXELS, PIXELS)
+
+
+def _outline() -> Line:
+    turn, half = np.linspace(0, 2 * np.pi, 91), np.linspace(-np.pi / 2, np.pi / 2, 13)
+    ear_x, ear_y = 0.985 + 0.09 * np.cos(half), 0.18 * np.sin(half)
+    x = np.r_[np.cos(turn), np.nan, -0.14, 0, 0.14, np.nan, ear_x, np.nan, -ear_x]
+    y = np.r_[np.sin(turn), np.nan, 0.99, 1.14, 0.99, np.nan, ear_y, np.nan, ear_y]
+    return Line(x, y, {"color": INK, "line_width": 2.5})
+
+
+def topomap(
+    title: str,
+    values: Array,
+    positions: Array | None,
+    channels: Sequence[str],
+    limit: float,
+    label: str,
+    marked: str | None = None,
+) -> Sketch:
+    """A head seen from above, with one value per channel and a ring around the marked one."""
+    if positions is None:
+        raise ValueError(NO_POSITIONS)
+    points = flatten(positions)
+    # Unclipped, one huge channel would ripple over the whole head.
+    image = interpolate(points, np.clip(values, -limit, limit))
+    ring = points[channels.index(marked)] if marked in channels else np.full(2, np.nan)
+    layers = [
+        Picture(image, (-1, 1), (-1, 1), limit, label),
+        _outline(),
+        Dots(*points.T, style={"color": INK, "size": 2.5, "hit_dilation": 4}, names=channels),
+        Dots(ring[:1], ring[1:], {"size": 9, "color": ORANGE, "line_color": "white"}),
+    ]
+    return Sketch(title, Axis("", (-1.12, 1.12)), Axis("", (-1.06, 1.18)), layers, square=True)
+
+
+def nearest_sensor(positions: Array, x: float, y: float) -> int:
+    """The sensor closest to a point of a topomap."""
+    return int(np.nanargmin(np.hypot(*(flatten(positions) - (x, y)).T)))

@@ -1,0 +1,100 @@
+"""Sketches of held-out scores: over the head, over alpha and over subjects."""
+
+import numpy as np
+import xarray as xr
+
+from eegnl.data.checks import check_number
+from eegnl.engine.arrays import Array
+from eegnl.plots.head import topomap
+from eegnl.plots.sketch import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    Axis,
+    Dots,
+    Limits,
+    Line,
+    Sketch,
+    band,
+    bundle,
+    reach,
+    rule,
+    span,
+)
+from eegnl.plots.summary import (
+    array_of,
+    mean_and_error,
+    mean_of,
+    names_of,
+    positions_of,
+    scored_dim,
+    titled,
+)
+
+
+def subject_means(fit: xr.Dataset) -> Array:
+    """Each subject's score, as the mean over all that the model predicts."""
+    return mean_of(array_of(fit, "score", "subject", scored_dim(fit)), 1)
+
+
+def typical_alpha(fit: xr.Dataset) -> float:
+    """The median of the subjects' alphas, on a log scale."""
+    alphas = array_of(fit, "best_alpha", "subject")
+    alphas = alphas[alphas > 0]
+    return float(np.exp(np.median(np.log(alphas)))) if len(alphas) else float("nan")
+
+
+def scalp(fit: xr.Dataset, channel: str | None = None) -> Sketch:
+    if scored_dim(fit) != "channel":
+        raise ValueError("A backward model has no score per channel. Use subject_scores(fit).")
+    score = mean_of(array_of(fit, "score", "subject", "channel"))
+    title, channels = titled(fit, "Held-out score"), names_of(fit, "channel")
+    return topomap(title, score, positions_of(fit), channels, reach(score), "Pearson r", channel)
+
+
+def curve(fit: xr.Dataset, alpha: float | None = None) -> Sketch:
+    scores = mean_of(array_of(fit, "cv_score", "subject", "alpha", scored_dim(fit)), 2)
+    alphas = array_of(fit, "alpha", "alpha")
+    shown = [index for index in np.argsort(alphas) if alphas[index] > 0]
+    if not shown:
+        raise ValueError("A log axis has no place for alpha = 0. Fit with alpha=None or a list.")
+    alphas, scores = alphas[shown], scores[:, shown]
+    at = typical_alpha(fit) if alpha is None else check_number(alpha, "alpha", "the fit's units")
+    best = "median best" if len(scores) > 1 else "best"
+    reached = [*alphas, at] if at > 0 else alphas
+    x, y = (float(min(reached)) / 1.5, float(max(reached)) * 1.5), span(scores, below=0.2)
+    mean, error = mean_and_error(scores)
+    legend = "mean ± SE" if len(scores) > 1 else "score"
+    layers = [
+        bundle(alphas, scores, names_of(fit, "subject"), color=GREY, line_width=0.7),
+        band(alphas, mean, error, BLUE),
+        Line(alphas, mean, {"color": BLUE, "line_width": 2.5}, legend=legend),
+        _chance(x),
+        rule((at, at), y, ORANGE, f"{best if alpha is None else 'alpha'} {at:.3g}", line_width=2),
+    ]
+    axis = Axis("Regularization (alpha)", x, log=True)
+    return Sketch(titled(fit, "Cross-validation"), axis, _score_axis(fit, y), layers)
+
+
+def by_subject(fit: xr.Dataset) -> Sketch:
+    scores, subjects = subject_means(fit), names_of(fit, "subject")
+    mean, error = mean_and_error(scores)
+    x = (-0.6, len(scores) - 0.4)
+    legend = f"mean {mean:.3f} ± {error:.3f} SE" if np.isfinite(error) else f"r = {mean:.3f}"
+    layers = [
+        band(np.array(x), np.full(2, mean), np.full(2, error), BLUE),
+        rule(x, (float(mean), float(mean)), BLUE, legend, line_width=2),
+        _chance(x, "chance"),
+        Dots(np.arange(len(scores)), scores, {"color": INK, "size": 6}, subjects),
+    ]
+    axis, y = Axis("Subject", x, names=tuple(subjects)), span(scores, below=0.2)
+    return Sketch(titled(fit, "Score by subject"), axis, _score_axis(fit, y), layers)
+
+
+def _score_axis(fit: xr.Dataset, limits: Limits) -> Axis:
+    return Axis(f"Held-out r, mean of {scored_dim(fit)}s", limits)
+
+
+def _chance(x: Limits, legend: str = "") -> Line:
+    return rule(x, (0, 0), legend=legend, line_dash="dotted")

@@ -1,0 +1,108 @@
+"""A plot as plain arrays and words.
+
+Making a sketch costs microseconds, where a styled HoloViews overlay costs tens of milliseconds.
+So a plot function turns its sketch into HoloViews, and a dashboard does that only once: it pours
+each later sketch into the figure that is already on screen.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from eegnl.engine.arrays import Array
+
+Limits = tuple[float, float]
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, ORANGE, INK, GREY = "#0072b2", "#d55e00", "#1b1f24", "#9aa3ad"
+
+
+@dataclass(frozen=True, eq=False)
+class Marks:
+    """Points (x, y). `names` gives each a name for its tooltip; `style` holds HoloViews options."""
+
+    x: Any
+    y: Any
+    style: Mapping[str, Any] = field(default_factory=dict)
+    names: Sequence[str] | None = None
+    legend: str = ""
+
+
+class Line(Marks):
+    """A line, which NaN breaks."""
+
+
+class Dots(Marks):
+    """A marker at each point."""
+
+
+class Shape(Marks):
+    """A filled outline."""
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """Signed values (row, column), bottom row first, on a colour scale from -limit to limit."""
+
+    values: Array
+    x: Limits
+    y: Limits
+    limit: float
+    label: str
+
+
+@dataclass(frozen=True)
+class Axis:
+    """`names` replaces the ticks 0, 1, 2, ... An axis with no label is hidden."""
+
+    label: str
+    limits: Limits
+    log: bool = False
+    names: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """Layers are drawn in order. A `square` sketch keeps its shape, as a head must."""
+
+    title: str
+    x: Axis
+    y: Axis
+    layers: Sequence[Marks | Picture]
+    square: bool = False
+
+
+def bundle(x: Array, rows: Array, names: Sequence[str], **style: Any) -> Line:
+    """Many curves (row, x) as one broken line, which reaches the browser as a single array."""
+    broken = np.column_stack([rows, np.full(len(rows), np.nan)])
+    labels = [name for name in names for _ in range(len(x) + 1)]
+    return Line(np.tile(np.append(x, np.nan), len(rows)), broken.ravel(), style, labels)
+
+
+def band(x: Array, mean: Array, spread: Array, color: str) -> Shape:
+    """The area of mean ± spread. It has no height where the spread is unknown."""
+    known = np.isfinite(mean) if np.isfinite(mean).any() else np.ones(len(x), bool)
+    x, mean, spread = x[known], np.nan_to_num(mean[known]), np.nan_to_num(spread[known])
+    outline = np.concatenate([mean - spread, (mean + spread)[::-1]])
+    style = {"color": color, "fill_alpha": 0.22, "line_alpha": 0}
+    return Shape(np.concatenate([x, x[::-1]]), outline, style)
+
+
+def rule(x: Limits, y: Limits, color: str = INK, legend: str = "", **style: Any) -> Line:
+    """A thin straight line."""
+    return Line(x, y, {"color": color, "line_width": 1, **style}, legend=legend)
+
+
+def span(values: Any, below: float = 0.08, above: float = 0.08) -> Limits:
+    """Limits that hold zero and all finite values, with margins as shares of their range."""
+    finite = np.asarray(values, float)[np.isfinite(values)]
+    low, high = finite.min(initial=0.0), finite.max(initial=0.0)
+    width = (high - low) or 1.0
+    return float(low - below * width), float(high + above * width)
+
+
+def reach(values: Array) -> float:
+    """The largest finite magnitude, or 1 where there is none to scale by."""
+    return float(np.abs(values[np.isfinite(values)]).max(initial=0.0)) or 1.0
