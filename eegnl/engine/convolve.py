@@ -8,9 +8,10 @@ from eegnl.engine.lags import Lags
 
 
 def convolve(x: Array, pad: Array, weights: Array, first_lag: int) -> Array:
-    """result[t, o] = Σ weights[c, step, o] · x[t − first_lag − step, c], with `pad` beyond x's ends.
+    """result[t, o] = Σ weights[c, step, o] · x[t − first_lag − step, c], with `pad` outside x.
 
-    Shapes: x (time, inputs), pad (inputs,), weights (inputs, lags, outputs), result (time, outputs).
+    Shapes: x (time, inputs), pad (inputs,), weights (inputs, lags, outputs),
+    result (time, outputs).
     """
     inputs, n_lags, outputs = weights.shape
     lags = Lags((first_lag,) * inputs, (n_lags,) * inputs)

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -71,7 +72,7 @@ class Lags:
         length = stop - start + self.longest - 1
         result = np.empty((len(self.first), length))
         edges = [0, *(np.flatnonzero(np.diff(self.first)) + 1), len(self.first)]
-        for a, b in zip(edges[:-1], edges[1:], strict=True):
+        for a, b in pairwise(edges):
             origin = start - self.first[a] - self.longest + 1
             low, high = (min(max(edge - origin, 0), length) for edge in (0, len(x)))
             result[a:b, :low] = result[a:b, high:] = pad[a:b, None]

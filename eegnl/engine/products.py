@@ -18,7 +18,8 @@ _COPY, _MULTIPLY, _TRANSFORM, _COMPLEX = 0.35, 0.05, 4.0, 0.4
 def lagged_products(history: Array, y: Array, n_lags: int) -> Array:
     """result[c, step, o] = Σ_t history[c, t + n_lags − 1 − step] · y[t, o].
 
-    Shapes: history (inputs, time + n_lags − 1), y (time, outputs), result (inputs, n_lags, outputs).
+    Shapes: history (inputs, time + n_lags − 1), y (time, outputs),
+    result (inputs, n_lags, outputs).
     """
     kernel = _by_fft if _fft_is_cheaper(len(history), n_lags, *y.shape) else _directly
     return kernel(history, y, n_lags)[:, ::-1]

@@ -47,8 +47,8 @@ def ridge_cautions(
             "there, so drop channels that often are."
         )
     for end, edge, remedy in (
-        ("smallest", alphas.min(), "Add smaller values."),
-        ("largest", alphas.max(), "Add larger values; with no response to find, any may win."),
+        ("smallest", alphas.min(), "smaller"),
+        ("largest", alphas.max(), "larger"),
     ):
         at_edge = [
             problem.name
@@ -58,5 +58,5 @@ def ridge_cautions(
         if at_edge and len(alphas) > 1 and edge > 0:
             yield (
                 f"The best alpha lies at the edge of the grid ({edge:g}, its {end}) "
-                f"for {some(at_edge)}. {remedy}"
+                f"for {some(at_edge)}. Add {remedy} values; with no response to find, any may win."
             )

@@ -56,7 +56,7 @@ def _gather(
     # Blocks and gaps are cached apart: a new lag window moves the gaps, but leaves the blocks.
     groups = [folds.blocks, folds.parts[len(folds.blocks) :]]
     families, key = [Key(family, parts) for parts in groups], Key(*variant)
-    found = [
+    found: list[Any] = [
         CACHE.get(each, key) if parts else [] for each, parts in zip(families, groups, strict=True)
     ]
     new = [i for i, moments in enumerate(found) if moments is None]
@@ -83,7 +83,7 @@ def _design_columns(problem: Problem, columns: Sequence[Hashable], lags: Lags) -
 
 
 def _pieces_by_trial(parts: Sequence[Part]) -> dict[int, list[Piece]]:
-    pieces = defaultdict(list)
+    pieces: dict[int, list[Piece]] = defaultdict(list)
     for number, part in enumerate(parts):
         for trial, start, stop in part:
             starts = range(start, stop, _TASK_ROWS)

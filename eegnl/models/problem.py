@@ -66,16 +66,23 @@ class Problem:
         found = CACHE.get(key)
         if found is None:
             packed = [self._find_good(trial) for trial in range(len(self.x.lengths))]
-            digests = (bits if bits is None else hashlib.sha256(bits).digest() for bits in packed)
+            digests = (
+                bits if bits is None else hashlib.sha256(bits.data).digest() for bits in packed
+            )
             found = packed, Key(self.x.lengths, *digests)
             CACHE.put(key, None, found, sum(len(bits) for bits in packed if bits is not None))
         return found
 
     def _find_good(self, trial: int) -> Array | None:
         bad_x, bad_y = self.x.bad(trial), self.y.bad(trial)
-        bad = [] if bad_x is None else [self.lags.rows_reaching(bad_x)]
-        bad += [] if bad_y is None else [bad_y.any(axis=1)]
-        return np.packbits(~np.logical_or.reduce(bad)) if bad else None
+        if bad_x is None and bad_y is None:
+            return None
+        bad = np.zeros(self.x.lengths[trial], dtype=bool)
+        if bad_x is not None:
+            bad |= self.lags.rows_reaching(bad_x)
+        if bad_y is not None:
+            bad |= bad_y.any(axis=1)
+        return np.packbits(~bad)
 
     @property
     def rows_key(self) -> Key:
@@ -89,5 +96,13 @@ class Problem:
     def design(self, trial: int) -> Design:
         bits, length = self._good[0][trial], self.x.lengths[trial]
         good = None if bits is None else np.unpackbits(bits, count=length).view(bool)
-        pad = self.x.means(trial) if self.pad_mean else np.zeros_like(self.x.centre)
-        return Design(self.x.read(trial), self.lags, pad, good)
+        x = self.x.read(trial)
+        pad = np.zeros_like(x.centre)
+        if self.pad_mean:
+            # A flat channel's mean is off by rounding, which would make it vary at the ends.
+            means, sample = (
+                self.x.means(trial),
+                np.fmax.reduce(x.values[:: len(x.values) // 16 + 1]),
+            )
+            pad = np.where(np.isclose(means, sample, rtol=1e-11, atol=0), sample, means)
+        return Design(x, self.lags, pad, good)

@@ -65,5 +65,5 @@ def test_a_study_that_does_not_match_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             eegnl.predict(result, eegnl.Study.from_arrays({subject: ys}, features, sfreq))
-    with pytest.raises(TypeError, match="predict.fit, study"):
+    with pytest.raises(TypeError, match=r"predict\(fit, study"):
         eegnl.predict(study_of(xs, ys), result)

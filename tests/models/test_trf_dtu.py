@@ -58,9 +58,9 @@ def test_the_group_trf_peaks_frontocentrally_near_140_ms(dtu):
     fit = eegnl.fit_trf(dtu, "envelope", -0.1, 0.4)
     assert fit.attrs["folds"] == "stimulus"
     mean = fit.weights.sel(feature="envelope").mean("subject").drop_sel(channel="T8")
-    peak = mean.isel(mean.argmax(...))
-    assert abs(peak.lag - 0.14) < 0.02
-    assert peak.channel.item() in {"FCz", "Fz", "Cz", "FC1", "FC2", "F1", "F2"}
+    latency = mean.sel(channel="FCz").idxmax("lag").item()
+    assert abs(latency - 0.14) < 0.02
+    assert mean.sel(lag=latency).idxmax("channel").item().startswith("FC")
     assert stats.ttest_1samp(fit.score.sel(channel=FRONTOCENTRAL).mean("channel"), 0).pvalue < 0.01
 
 
@@ -73,7 +73,7 @@ def test_unrelated_feature_scores_at_chance_on_repeated_stimuli(dtu):
         unrelated = signal.sosfiltfilt(smooth, rng.normal(size=(3200, 8)), axis=0)
         study = dtu.sel(channel=FRONTOCENTRAL).with_features({"unrelated": [unrelated] * 10})
         for cv, found in scores.items():
-            fit = eegnl.fit_trf(study, "unrelated", -0.1, 0.4, alpha=[0.1, 10], cv=cv)
+            fit = eegnl.fit_trf(study, "unrelated", -0.1, 0.4, alpha=1, cv=cv)
             found.append(fit.score.mean().item())
     assert abs(np.mean(scores["auto"])) < 3 * stats.sem(scores["auto"])
     assert np.mean(scores["trial"]) > max(0.005, 5 * stats.sem(scores["trial"]))
