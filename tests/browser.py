@@ -27,7 +27,7 @@ FLAGS = [
     "--disable-sync",
 ]
 LAPTOP = {"width": 1366, "height": 768}
-TIMEOUT = 90  # s
+TIMEOUT = 60  # s
 
 # Bokeh draws inside shadow roots, so the plots are reached through its own index of views.
 HELPERS = """
@@ -190,4 +190,5 @@ def visit(browser):
             return visits[-1]
 
         yield open_url
-        assert [problem for one in visits for problem in one.problems] == []
+        problems = [problem for one in visits for problem in one.problems]
+        assert not problems, "\n".join(problems)

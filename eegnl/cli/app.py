@@ -14,7 +14,7 @@ def show(path: str) -> None:
     """Serve one dashboard, on the study that follows `--args`."""
     kind = DASHBOARDS[path]
     try:
-        view = kind(_study(*sys.argv[1:]))
+        view = kind(_study(*sys.argv[1:])).__panel__()
     except (ValueError, OSError) as error:
         view = page.notice(kind.title, sentence(error))
     view.servable(title=f"{kind.title} · eegnl")

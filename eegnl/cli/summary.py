@@ -1,6 +1,7 @@
 """A result in a few lines."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 
@@ -43,7 +44,7 @@ def _score(score: xr.DataArray) -> str:
     """The mean of the subjects' means, with its standard error and the best channel."""
     dim = "channel" if "channel" in score.dims else "feature"
     table = score.to_numpy().reshape(-1, score.sizes.get(dim, 1))
-    frame = xr.DataArray(table).to_pandas()
+    frame = pd.DataFrame(table)
     subjects, outputs = frame.mean(axis=1).dropna(), frame.mean(axis=0).dropna()
     if subjects.empty:
         return "none"

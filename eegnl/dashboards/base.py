@@ -39,7 +39,7 @@ class Names(param.ListSelector):
 
     def __set__(self, owner: Any, value: Any) -> None:
         if owner is not None and owner.param[self.name].objects:
-            known, kind = list(owner.param[self.name].objects), self.name.removesuffix("s")
+            known, kind = list(owner.param[self.name].objects), str(self.name).removesuffix("s")
             value = pick(value, known, kind) if as_list(value) else []
         super().__set__(owner, value)
 
@@ -50,7 +50,7 @@ class Name(param.Selector):
     def __set__(self, owner: Any, value: Any) -> None:
         if owner is not None and value is not None:
             known = [name for name in owner.param[self.name].objects if name is not None]
-            value = check_known(value, known, self.name)
+            value = check_known(value, known, str(self.name))
         super().__set__(owner, value)
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import panel as pn
@@ -21,8 +21,8 @@ def link(
     owner: param.Parameterized,
     names: Sequence[str],
     widget: Any,
-    show: Callable[[], Mapping[str, Any]],
-    read: Callable[[Any], Mapping[str, Any]],
+    show: Callable[[], dict[str, Any]],
+    read: Callable[[Any], dict[str, Any]],
     trigger: str = "value",
 ) -> None:
     """Keep a widget at `show()` as `names` change, and the owner at `read(value)` as it is used."""
@@ -85,7 +85,7 @@ def several(owner: param.Parameterized, name: str, rows: int) -> pn.Column:
     if len(options) <= rows:
         return explained(owner, name, widget)
     button = pn.widgets.Button(label=f"All {name}", variant="outline", color="primary", **_FILL)
-    button.on_click(lambda _: owner.param.update({name: list(options)}))
+    button.on_click(lambda _: setattr(owner, name, list(options)))
     return explained(owner, name, widget, button)
 
 
@@ -97,7 +97,8 @@ def log_slider(
     While the box is ticked the slider follows the parameter named by `resting`.
     """
     digits = CustomJSTickFormatter(code="return String(Number((10 ** tick).toPrecision(3)))")
-    slider = _QuickSlider(label=owner.param[name].label, step=0.1, format=digits, **_FILL)
+    label = owner.param[name].label
+    slider: Any = _QuickSlider(label=label, step=0.1, format=digits, tooltips=False, **_FILL)
     box = pn.widgets.Checkbox(label=automatic, **_FILL)
     low, high = map(math.log10, limits)
 
@@ -106,7 +107,7 @@ def log_slider(
         return getattr(owner, resting) if value is None else value
 
     def show() -> dict[str, Any]:
-        at = math.log10(current()) if current() > 0 else low
+        at = math.log10(current()) if 0 < current() < math.inf else low
         if _rounded(10**slider.value) == current():
             at = slider.value
         return {"start": min(low, at), "end": max(high, at), "value": at}
@@ -127,7 +128,9 @@ def window_slider(owner: param.Parameterized, start: str, end: str, label: str) 
     width = 1000 * abs(getattr(owner, end) - getattr(owner, start)) or 500
     step = 10 ** math.floor(math.log10(width / 20))
     reach = step * math.ceil(width / step)
-    slider = pn.widgets.RangeSlider(label=label, step=step, format="0[.]00", **_FILL)
+    slider = pn.widgets.RangeSlider(
+        label=label, step=step, format="0[.]00", tooltips=False, **_FILL
+    )
 
     def show() -> dict[str, Any]:
         low, high = sorted(round(1000 * getattr(owner, name), 6) for name in (start, end))

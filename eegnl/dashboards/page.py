@@ -24,9 +24,15 @@ pre { margin: 4px 0 0; padding: 4px 8px; max-height: 6em; overflow-y: auto; whit
 """
 
 
+class _Text(pn.pane.HTML):
+    def _update(self, ref: str, model: Any) -> None:
+        # Panel would send the style sheets again too, and in a notebook fetch them from its CDN.
+        model.text = self._get_properties(model.document)["text"]
+
+
 def text(html: str = "", **params: Any) -> pn.pane.HTML:
     """A pane for HTML made by this module, which escapes all that it is given."""
-    return pn.pane.HTML(
+    return _Text(
         html,
         stylesheets=[_TEXT],
         disable_math=True,

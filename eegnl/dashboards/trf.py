@@ -122,7 +122,7 @@ class TRFExplorer(Dashboard):
         self._curve, self._subjects = LivePlot(), LivePlot()
         heads = [page.column(self._weights, self._scores, width=300, grow=0)]
         return page.wrapping(
-            page.column(self._butterfly, self._image, width=380, grow=3),
+            page.column(self._butterfly, self._image, width=350, grow=3),
             *(heads if contents_of(self.study).positions is not None else []),
             page.column(self._curve, self._subjects, width=300),
         )

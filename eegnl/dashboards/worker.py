@@ -106,19 +106,21 @@ class Worker:
 
 def scheduler() -> Schedule | None:
     """How another thread can run something on the caller's event loop; None if there is no loop."""
-    document = pn.state.curdoc
-    if document is not None and document.session_context is not None:
-
-        def in_session(callback: Callable[[], None]) -> None:
-            def run() -> None:
-                with set_curdoc(document):
-                    callback()
-
-            if document.session_context is not None:
-                document.add_next_tick_callback(run)
-
-        return in_session
     try:
-        return asyncio.get_running_loop().call_soon_threadsafe
+        loop = asyncio.get_running_loop()
     except RuntimeError:
         return None
+    document = pn.state.curdoc
+    if document is None or document.session_context is None:
+        return loop.call_soon_threadsafe
+
+    def in_session(callback: Callable[[], None]) -> None:
+        def run() -> None:
+            with set_curdoc(document):
+                callback()
+
+        if document.session_context is not None:
+            document.add_next_tick_callback(run)
+
+    # Added from another thread, a callback can get lost while Panel holds the document's events.
+    return lambda callback: loop.call_soon_threadsafe(in_session, callback)

@@ -15,5 +15,7 @@ def in_notebook() -> bool:
 def load_backend() -> None:
     """In a notebook, the first call sends the browser its scripts, from this installation."""
     if in_notebook() and not hv.extension._loaded:
-        pn.config.inline = True
+        # Panel's hidden BrowserInfo would fetch its style sheets from a CDN, inline or not.
+        pn.config.browser_info = False
+        pn.config.inline = True  # type: ignore[misc]
         hv.extension("bokeh", logo=False, inline=True)

@@ -6,9 +6,14 @@ from typing import Any
 import numpy as np
 from bokeh import models
 from bokeh.core.properties import value
+from bokeh.models.annotations import ColorBar, Legend, LegendItem
 
 from eegnl.plots.sketch import Marks, Picture, Sketch
 
+# Bokeh would write 6e-5 as 6.000e-5.
+_NUMBER = """const x = Number(tick.toPrecision(6)), size = Math.abs(x);
+const plain = x == 0 || (size >= 0.001 && size < 1e5);
+return (plain ? String(x) : x.toExponential()).replaceAll('-', '−')"""
 # Names travel as data, never as code.
 _TOOLTIP = "return names[Math.round(value)] ?? ''"
 _TICK = "const name = names[tick] ?? ''; return name.length > 10 ? name.slice(0, 9) + '…' : name"
@@ -44,12 +49,14 @@ def plain(text: str) -> str:
 class Finish:
     """What HoloViews' options cannot give a figure: names as ticks, tooltips and a live legend."""
 
-    def __init__(self, plot: Any, sketch: Sketch) -> None:
-        self.model = plot.state
-        self._handles = [part.handles for part in plot.subplots.values()][: len(sketch.layers)]
-        self._renderers = [handles["glyph_renderer"] for handles in self._handles]
+    def __init__(self, figure: Any, sketch: Sketch) -> None:
+        """The sketch's layers are the last that the figure has drawn."""
+        self.model = figure
+        self._renderers = figure.renderers[-len(sketch.layers) :]
+        self._colorbars = [part for part in figure.right if isinstance(part, ColorBar)]
         self._name_formatters: dict[str, list[Any]] = {"x": [], "y": []}
         self._style(sketch)
+        self._set_ticks(sketch)
         self._add_tools(sketch)
         self._legend = self._add_legend(sketch)
         self._write_names(sketch)
@@ -60,30 +67,37 @@ class Finish:
                 formatter.args = {"names": list(axis.names or ())}
         for number, layer in enumerate(sketch.layers):
             if isinstance(layer, Picture):
-                self._handles[number]["colorbar"].title = plain(layer.label)
+                self._colorbars[-1].title = plain(layer.label)
             elif layer.legend:
                 self._legend[number].label = value(plain(layer.legend))
 
     def _style(self, sketch: Sketch) -> None:
         figure = self.model
+        # These plots are small: copying WebGL's picture back costs more than drawing them.
+        figure.output_backend = "canvas"
         figure.axis.axis_label_text_font_style = "normal"
         figure.axis.minor_tick_line_color = None
         # Fixed borders keep the frame still while tick labels change their width.
         figure.min_border_left = 8 if sketch.square else 66
         if sketch.square:
+            figure.frame_align = False  # a grid would stretch the head, or cut off its colour bar
             figure.min_border_bottom = 66  # level with the axes of the plots beside it
         if sketch.x.names is not None:
             figure.xaxis.major_label_orientation = 0.9  # radians
-        for handles in self._handles:
-            if "colorbar" in handles:
-                handles["colorbar"].update(
-                    width=10,
-                    padding=4,
-                    bar_line_color=None,
-                    title_text_font_style="normal",
-                    title_text_font_size="12px",
-                    ticker=models.BasicTicker(desired_num_ticks=4),
-                )
+        for colorbar in self._colorbars:
+            colorbar.update(
+                width=10,
+                padding=4,
+                bar_line_color=None,
+                title_text_font_style="normal",
+                title_text_font_size="12px",
+                ticker=models.BasicTicker(desired_num_ticks=4),
+                formatter=models.CustomJSTickFormatter(code=_NUMBER),
+            )
+
+    def _set_ticks(self, sketch: Sketch) -> None:
+        figure = self.model
+        figure.yaxis.formatter = models.CustomJSTickFormatter(code=_NUMBER)
         for side, axis in (("x", sketch.x), ("y", sketch.y)):
             if axis.names is not None:
                 ticks = models.CustomJSTickFormatter(code=_TICK)
@@ -120,12 +134,12 @@ class Finish:
 
     def _add_legend(self, sketch: Sketch) -> dict[int, Any]:
         items = {
-            number: models.LegendItem(renderers=[self._renderers[number]])
+            number: LegendItem(renderers=[self._renderers[number]])
             for number, layer in enumerate(sketch.layers)
             if isinstance(layer, Marks) and layer.legend
         }
         if items:
-            legend = models.Legend(
+            legend = Legend(
                 items=list(items.values()),
                 location="bottom_left",
                 orientation="horizontal",
@@ -133,9 +147,9 @@ class Finish:
                 glyph_width=14,
                 border_line_color=None,
                 margin=2,
-                padding=2,
                 spacing=8,
             )
+            legend.update(padding=2)
             self.model.add_layout(legend)
         return items
 
@@ -143,8 +157,8 @@ class Finish:
 class LiveFigure(Finish):
     """`model` is the Bokeh figure. `show` sends only what differs from the sketch before."""
 
-    def __init__(self, plot: Any, sketch: Sketch) -> None:
-        super().__init__(plot, sketch)
+    def __init__(self, figure: Any, sketch: Sketch) -> None:
+        super().__init__(figure, sketch)
         self.structure = structure(sketch)
         self._sent: dict[str, dict[str, Any]] = {}
         # The axes follow two unseen corners, and Bokeh stops following once the user zooms.
@@ -160,10 +174,10 @@ class LiveFigure(Finish):
         self.model.yaxis.axis_label = plain(sketch.y.label)
         self._write_names(sketch)
         self._send(self._corners, {"x": list(sketch.x.limits), "y": list(sketch.y.limits)})
-        for layer, handles in zip(sketch.layers, self._handles, strict=True):
-            self._send(handles["glyph_renderer"].data_source, columns(layer))
+        for layer, renderer in zip(sketch.layers, self._renderers, strict=True):
+            self._send(renderer.data_source, columns(layer))
             if isinstance(layer, Picture):
-                handles["color_mapper"].update(low=-layer.limit, high=layer.limit)
+                renderer.glyph.color_mapper.update(low=-layer.limit, high=layer.limit)
 
     def _send(self, source: Any, data: dict[str, Any]) -> None:
         before = self._sent.get(source.id)

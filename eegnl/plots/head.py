@@ -8,7 +8,7 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
 
 from eegnl.engine.arrays import Array
-from eegnl.plots.sketch import INK, ORANGE, Axis, Dots, Line, Picture, Sketch
+from eegnl.plots.sketch import INK, ORANGE, Axis, Dots, Line, Marks, Picture, Sketch
 
 PIXELS = 96
 RIM = np.radians(118)  # from the vertex; just below the lowest row of a 10-10 cap
@@ -81,10 +81,10 @@ def topomap(
     # Unclipped, one huge channel would ripple over the whole head.
     image = interpolate(points, np.clip(values, -limit, limit))
     ring = points[channels.index(marked)] if marked in channels else np.full(2, np.nan)
-    layers = [
+    layers: list[Marks | Picture] = [
         Picture(image, (-1, 1), (-1, 1), limit, label),
         _outline(),
-        Dots(*points.T, style={"color": INK, "size": 2.5, "hit_dilation": 4}, names=channels),
+        Dots(points[:, 0], points[:, 1], {"color": INK, "size": 2.5, "hit_dilation": 4}, channels),
         Dots(ring[:1], ring[1:], {"size": 9, "color": ORANGE, "line_color": "white"}),
     ]
     return Sketch(title, Axis("", (-1.12, 1.12)), Axis("", (-1.06, 1.18)), layers, square=True)

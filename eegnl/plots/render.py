@@ -9,54 +9,55 @@ from eegnl.plots.backend import load_backend
 from eegnl.plots.figure import Finish, LiveFigure, columns, plain
 from eegnl.plots.sketch import Dots, Marks, Picture, Shape, Sketch
 
-HEIGHT = 300  # px
+WIDTH, HEIGHT = 440, 300  # px
 SQUARE = 210  # px, the side of a square sketch's frame
 
 
 def to_holoviews(sketch: Sketch) -> hv.Overlay:
+    """Most options sit on elements, since a product such as plot * hv.VLine(0) keeps only those."""
     load_backend()
 
     def finish(plot: Any, _: Any) -> None:
         if "finish" not in plot.handles:  # a hook also runs at each update
-            plot.handles["finish"] = Finish(plot, sketch)
+            plot.handles["finish"] = Finish(plot.state, sketch)
 
-    return _overlay(sketch, finish)
+    *rest, last = _elements(sketch, width=WIDTH)
+    overlay = hv.Overlay([*rest, last.opts(backend="bokeh", hooks=[finish])])
+    return overlay.opts(backend="bokeh", legend_position="bottom_left")
 
 
 def to_figure(sketch: Sketch) -> LiveFigure:
-    """Render through HoloViews once, and keep the handles that later sketches need."""
-    plot = hv.renderer("bokeh").get_plot(_overlay(sketch))
-    return LiveFigure(plot, sketch)
+    """Render through HoloViews once, as wide as there is room for."""
+    overlay = hv.Overlay(_elements(sketch, responsive=True))
+    return LiveFigure(hv.renderer("bokeh").get_plot(overlay).state, sketch)
 
 
-def _overlay(sketch: Sketch, *hooks: Any) -> hv.Overlay:
-    size: dict[str, Any] = {"responsive": True, "height": HEIGHT}
-    if sketch.square:
-        size = {"frame_width": SQUARE, "frame_height": SQUARE}
-    first, *rest = map(_element, sketch.layers)
-    # An overlay takes these from its first element, and so does plot * hv.VLine(0).
-    first = first.opts(
+def _elements(sketch: Sketch, **width: Any) -> list[hv.Element]:
+    # HoloViews links the axes of neighbouring plots whose dimensions have the same label.
+    x = hv.Dimension("x", label=plain(sketch.x.label) or "Left to right")
+    y = hv.Dimension("y", label=plain(sketch.y.label) or "Back to front")
+    square = {"frame_width": SQUARE, "frame_height": SQUARE}
+    first, *rest = (_element(layer, x, y) for layer in sketch.layers)
+    first.opts(
         backend="bokeh",
         title=plain(sketch.title).replace("{", "{{").replace("}", "}}"),
-        xlabel=plain(sketch.x.label),
-        ylabel=plain(sketch.y.label),
         logx=sketch.x.log,
         xlim=sketch.x.limits,
         ylim=sketch.y.limits,
         xaxis="bottom" if sketch.x.label else None,
         yaxis="left" if sketch.y.label else None,
         show_frame=not sketch.square,
-        shared_axes=False,
-        fontsize={"title": "14px", "labels": "12px"},
-        **size,
+        fontsize={"title": "14px", "labels": "12px", "legend": "11px"},
+        active_tools=[],
+        **(square if sketch.square else {"height": HEIGHT, **width}),
     )
-    return hv.Overlay([first, *rest]).opts(backend="bokeh", hooks=list(hooks), show_legend=False)
+    return [first, *rest]
 
 
-def _element(layer: Marks | Picture) -> hv.Element:
+def _element(layer: Marks | Picture, x: hv.Dimension, y: hv.Dimension) -> hv.Element:
     if isinstance(layer, Picture):
         bounds = (layer.x[0], layer.y[0], layer.x[1], layer.y[1])
-        image = hv.Image(np.flipud(layer.values), bounds=bounds)
+        image = hv.Image(np.flipud(layer.values), [x, y], bounds=bounds)
         clim = (-layer.limit, layer.limit)
         return image.opts(backend="bokeh", cmap="RdBu_r", clim=clim, colorbar=True)
     data = columns(layer)
@@ -64,6 +65,6 @@ def _element(layer: Marks | Picture) -> hv.Element:
         # An Area closes along y = 0, so the outline's two halves go in as its two edges.
         half = len(data["x"]) // 2
         edges = (data["x"][:half], data["y"][:half], data["y"][half:][::-1])
-        return hv.Area(edges, "x", ["y", "y2"]).opts(backend="bokeh", **layer.style)
+        return hv.Area(edges, [x], [y, "y2"]).opts(backend="bokeh", **layer.style)
     kind = hv.Scatter if isinstance(layer, Dots) else hv.Curve
-    return kind(data, "x", list(data)[1:]).opts(backend="bokeh", **layer.style)
+    return kind(data, [x], [y, *list(data)[2:]]).opts(backend="bokeh", **layer.style)

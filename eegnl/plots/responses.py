@@ -54,7 +54,7 @@ def image(trfs: Responses, lag: float | None = None) -> Sketch:
     picture = Picture(trfs.mean[order], x.limits, y, reach(trfs.mean[trfs.ordinary]), trfs.label)
     names = tuple(trfs.channels[row] for row in order)
     title = "Channels" if positions_of(trfs.fit) is None else "Channels, front to back"
-    layers = [picture, _cursor(trfs, lag, y)]
+    layers: list[Marks | Picture] = [picture, _cursor(trfs, lag, y)]
     return Sketch(titled(trfs.fit, title), x, Axis("Channel", y, names=names), layers)
 
 

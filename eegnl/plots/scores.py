@@ -61,7 +61,8 @@ def curve(fit: xr.Dataset, alpha: float | None = None) -> Sketch:
         raise ValueError("A log axis has no place for alpha = 0. Fit with alpha=None or a list.")
     alphas, scores = alphas[shown], scores[:, shown]
     at = typical_alpha(fit) if alpha is None else check_number(alpha, "alpha", "the fit's units")
-    best = "median best" if len(scores) > 1 else "best"
+    name = "alpha" if alpha is not None else "median best" if len(scores) > 1 else "best"
+    rounded = float(f"{at:.3g}")
     reached = [*alphas, at] if at > 0 else alphas
     x, y = (float(min(reached)) / 1.5, float(max(reached)) * 1.5), span(scores, below=0.2)
     mean, error = mean_and_error(scores)
@@ -71,7 +72,7 @@ def curve(fit: xr.Dataset, alpha: float | None = None) -> Sketch:
         band(alphas, mean, error, BLUE),
         Line(alphas, mean, {"color": BLUE, "line_width": 2.5}, legend=legend),
         _chance(x),
-        rule((at, at), y, ORANGE, f"{best if alpha is None else 'alpha'} {at:.3g}", line_width=2),
+        rule((at, at), y, ORANGE, f"{name} {rounded:g}", line_width=2),
     ]
     axis = Axis("Regularization (alpha)", x, log=True)
     return Sketch(titled(fit, "Cross-validation"), axis, _score_axis(fit, y), layers)

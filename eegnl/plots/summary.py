@@ -110,7 +110,7 @@ class Responses:
     @cached_property
     def ordinary(self) -> Mask:
         """The channels that set the scales: those that dwarf the rest in no subject."""
-        ordinary = ~(self.sizes > DWARFING).any(0)
+        ordinary = np.asarray(~(self.sizes > DWARFING).any(0))
         return ordinary if ordinary.any() else ~ordinary
 
     def dwarfing(self) -> list[tuple[str, str, float]]:

@@ -45,7 +45,7 @@ def test_the_slider_redraws_for_one_visitor_only_and_the_page_fits_a_laptop(visi
     one.wait_for_text("not nested")
     assert one.overflow() == [0, 0]
     other = visit(url.replace("localhost", "127.0.0.1") + "/trf").wait_for_plots(6)
-    assert other.page.get_by_label("Best per subject").is_checked()
+    assert other.page.get_by_role("checkbox").is_checked()
     other.page.set_viewport_size({"width": 720, "height": 768})
     other.page.wait_for_function("plots().every(v => v.el.getBoundingClientRect().right <= 720)")
     assert other.overflow()[0] == 0
@@ -79,8 +79,9 @@ def test_an_impossible_setting_leaves_the_plots_standing(visit, url):
     one.page.get_by_label("Channels (").select_option([])
     one.wait_for_text("No channel is selected")
     assert one.page.evaluate("plots().length") == 6
-    one.page.get_by_role("button", name="All channels").click()
-    one.wait_for_text("Scores are from held-out")
+    one.page.get_by_label("Channels (").select_option(["Cz"])
+    one.wait_for_text("channel=['Cz']")
+    assert one.page.get_by_role("alert").count() == 0
 
 
 def test_panel_serve_shows_names_with_markup_as_text(visit, tmp_path):

@@ -89,6 +89,12 @@ def test_widgets_follow_settings_made_in_python(study):
     assert explorer.result.best_alpha.item() == 12345.6
 
 
+def test_a_button_selects_all_of_many_channels():
+    explorer = TRFExplorer(small_study(channels=[*CAP, "F3"]), channels="Cz")
+    widget(explorer, "All channels").clicks += 1
+    assert list(explorer.result.channel) == [*CAP, "F3"]
+
+
 def test_a_new_result_reuses_the_figures_on_screen(study):
     explorer = TRFExplorer(study)
     root = pn.panel(explorer).get_root()

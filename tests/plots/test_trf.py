@@ -1,7 +1,7 @@
 import holoviews as hv
 import numpy as np
 import pytest
-from bokeh.models import GlyphRenderer
+from bokeh.models import GlyphRenderer, Plot
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -45,6 +45,14 @@ def test_a_plot_takes_the_users_own_overlays_and_options(fit):
     assert figure.xaxis[0].axis_label == "Lag (ms)"
 
 
+def test_plots_side_by_side_share_only_like_axes(fit):
+    layout = plots.butterfly(fit) + plots.trf_image(fit) * hv.VLine(0) + plots.cv_curve(fit)
+    shown = {one.title.text[:2]: one for one in hv.render(layout).select({"type": Plot})}
+    assert shown["TR"].x_range is shown["Ch"].x_range is not shown["Cr"].x_range
+    assert shown["TR"].y_range.end < 5
+    assert shown["Ch"].yaxis[0].formatter.args["names"][-1] == "Fpz"
+
+
 def test_butterfly_draws_the_group_mean_and_its_field_power(fit):
     mean = fit.weights.sel(feature="onsets").mean("subject")
     curves = plots.butterfly(fit, "onsets", "Cz").Curve
@@ -86,7 +94,7 @@ def test_image_rows_carry_their_channels_names_with_the_front_on_top(fit):
 def test_a_topomap_peaks_over_its_sensor_with_the_nose_up(fit, channel, x, y):
     spot = fit.assign(score=fit.score * 0 + (fit.channel == channel))
     table = plots.score_topomap(spot).Image.I.dframe()
-    peak = table.loc[table["z"].idxmax()]
+    peak = table.loc[table.iloc[:, 2].idxmax()]
     np.testing.assert_allclose(peak, [x, y, 1], atol=0.06)
 
 
