@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from eegnl.data.reporting import progress
 from eegnl.engine.arrays import Array, Mask
 from eegnl.engine.crossval import (
     best_candidates,
@@ -21,7 +22,6 @@ from eegnl.engine.regression import Regression
 from eegnl.engine.ridge import Penalty
 from eegnl.models.gather import gather_inputs, gather_outputs
 from eegnl.models.problem import Problem
-from eegnl.models.reporting import progress
 from eegnl.models.shared_cache import CACHE, Key
 
 # Subjects are solved together until their XᵀY take this many bytes.

@@ -10,6 +10,7 @@ import xarray as xr
 from eegnl.data.checks import check_choice, pick
 from eegnl.data.contents import Contents, column_labels
 from eegnl.data.labels import channel_coords, study_attrs, subject_coords
+from eegnl.data.reporting import warn
 from eegnl.data.study import Study, contents_of
 from eegnl.engine.arrays import Array
 from eegnl.engine.crossval import mean_of_known
@@ -19,7 +20,6 @@ from eegnl.models.cases import Case, Cases
 from eegnl.models.cautions import ridge_cautions, some
 from eegnl.models.limits import check_fold_count, check_model_size, check_reach, check_varies
 from eegnl.models.problem import Problem, Side
-from eegnl.models.reporting import warn
 from eegnl.models.ridge_fit import RidgeFit, fit_ridge
 from eegnl.models.ridge_options import Seconds, check_alphas, check_cv, lag_windows
 from eegnl.models.stimuli import choose_folds, stimulus_numbers

@@ -1,0 +1,3 @@
+"""Readers of recordings, sounds, annotations, tables and whole studies."""
+
+__all__: list[str] = []
