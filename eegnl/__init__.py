@@ -14,16 +14,20 @@ __all__ = [
     "__version__",
     "dashboards",
     "datasets",
+    "features",
     "fit_trf",
+    "io",
     "load",
     "plots",
     "predict",
+    "preprocess",
     "save",
     "simulate",
+    "stats",
 ]
 
 # These pull in MNE, HoloViews or Panel, so they load on first use.
-_LAZY = ("dashboards", "datasets", "plots", "simulate")
+_LAZY = ("dashboards", "datasets", "features", "io", "plots", "preprocess", "simulate")
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -32,6 +32,9 @@ class Contents:
     unit: str = ""
     simulated: bool = False
     history: tuple[str, ...] = ()
+    reference: str = ""  # the channel that is zero because it is the reference, if one is
+    alignment: pd.DataFrame | None = None  # see Study.alignment
+    bad_channels: pd.DataFrame | None = None  # see Study.bad_channels
 
     def __iter__(self) -> Iterator[tuple[str, int, Trial]]:
         for subject, trials in self.trials.items():
@@ -47,6 +50,22 @@ class Contents:
     def conditions(self) -> list[str]:
         found = (trial.condition for _, _, trial in self)
         return list(dict.fromkeys(name for name in found if name is not None))
+
+    def narrowed(self) -> Contents:
+        """Without the reports' rows on subjects and channels that are no longer here."""
+        present = {"subject": list(self.trials), "channel": list(self.channels)}
+
+        def narrow(table: pd.DataFrame | None, *columns: str) -> pd.DataFrame | None:
+            if table is None:
+                return None
+            kept = table[list(columns)].isin(present).all(axis=1)
+            return table[kept].reset_index(drop=True)
+
+        return replace(
+            self,
+            alignment=narrow(self.alignment, "subject"),
+            bad_channels=narrow(self.bad_channels, "subject", "channel"),
+        )
 
     def map_trials(
         self, change: Callable[[str, int, Trial], Trial], step: str | None = None

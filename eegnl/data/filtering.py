@@ -41,13 +41,17 @@ def band_filter(
 
     def apply(values: Array) -> Array:
         # A high-pass only damps an offset, and EEG offsets dwarf the signal: remove it first.
-        # The median is exact on a flat channel, where the mean would leave rounding noise.
-        offset = np.median(values[:: max(1, len(values) // 64)], axis=0)
+        offset = offset_of(values)
         rows = np.ascontiguousarray((values - offset).T)
         out = mne.filter.filter_data(rows, sfreq, low, high, copy=False, verbose="error", **design)
         return out.T if low else out.T + offset
 
     return apply
+
+
+def offset_of(values: Array) -> Array:
+    """Each column's level: a median, which is exact on a flat channel where a mean is not."""
+    return np.median(values[:: max(1, len(values) // 64)], axis=0)
 
 
 def bridge_gaps(values: Array) -> Array:

@@ -146,6 +146,25 @@ class Study:
         return self._contents.subject_table.copy()
 
     @property
+    def alignment(self) -> pd.DataFrame | None:
+        """One row per matched trigger or located sound; None if no clocks were aligned.
+
+        The columns are `subject`, `recording`, `time`, `residual` and `offset` (all three in s),
+        `drift` (ppm) and `method`.
+        """
+        table = self._contents.alignment
+        return None if table is None else table.copy()
+
+    @property
+    def bad_channels(self) -> pd.DataFrame | None:
+        """What was repaired: `subject`, `channel`, `reason`, `value` and `action`.
+
+        None before `eegnl.preprocess.interpolate` has run.
+        """
+        table = self._contents.bad_channels
+        return None if table is None else table.copy()
+
+    @property
     def trials(self) -> pd.DataFrame:
         """One row per trial: `subject`, `trial`, `condition`, `n_samples` and `duration` (s)."""
         rows = [(s, n, t.condition, len(t.eeg)) for s, n, t in self._contents]
@@ -203,7 +222,7 @@ class Study:
             positions = None if contents.positions is None else contents.positions[picks]
             contents = contents.map_trials(lambda s, n, t: replace(t, eeg=t.eeg.take(picks)))
             contents = replace(contents, channels=tuple(names), positions=positions)
-        return Study(contents)
+        return Study(contents.narrowed())
 
     def with_features(self, features: Mapping[str, Any]) -> Study:
         """A Study with features added or replaced, given as in `from_arrays`."""

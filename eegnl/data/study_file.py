@@ -21,6 +21,7 @@ from eegnl.data.table_codec import decode_table, encode_table
 from eegnl.engine.arrays import Array
 
 _CHUNK_VALUES = 2**15
+_REPORTS = ("alignment", "bad_channels")  # tables that a study may lack
 
 
 def write_study(contents: Contents, path: PathLike) -> None:
@@ -43,6 +44,7 @@ def _write_netcdf(contents: Contents, path: Path) -> None:
         "history": contents.history,
         "features": list(contents.feature_widths),
         "sfreq": contents.sfreq,
+        "reference": contents.reference,
     }
     texts = {
         "channel": list(contents.channels),
@@ -52,6 +54,9 @@ def _write_netcdf(contents: Contents, path: Path) -> None:
         "subject_table": [encode_table(contents.subject_table)],
         "event_table": [encode_table(table) for table in tables.values()],
     }
+    for name in _REPORTS:
+        if (report := getattr(contents, name)) is not None:
+            texts[name] = [encode_table(report)]
     with h5netcdf.File(path, "w") as file:
         file.attrs.update({**stamp("study"), "sfreq": contents.sfreq, "checksum": _checksum(texts)})
         file.dimensions = {"trial": len(trials), "channel": len(contents.channels)}
@@ -140,6 +145,8 @@ def read_study_file(path: Path) -> Contents:
     file = source.file
     names = ("channel", "trial_subject", "trial_condition", "about", "subject_table", "event_table")
     texts = {name: list(file[name].asstr()[:]) if name in file else [] for name in names}
+    texts |= {name: list(file[name].asstr()[:]) for name in _REPORTS if name in file}
+    reports = {name: decode_table(texts[name][0]) for name in _REPORTS if name in texts}
     if _checksum(texts) != file.attrs["checksum"]:
         raise ValueError("its labels fail their checksum")
     about = json.loads(texts["about"][0])
@@ -175,4 +182,7 @@ def read_study_file(path: Path) -> Contents:
         unit=about["unit"],
         simulated=about["simulated"],
         history=tuple(about["history"]),
+        reference=about.get("reference", ""),
+        alignment=reports.get("alignment"),
+        bad_channels=reports.get("bad_channels"),
     )

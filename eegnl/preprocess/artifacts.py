@@ -1,0 +1,215 @@
+"""Blinks, eye movements and heartbeats removed by independent component analysis."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from eegnl.data.checks import as_list, listing, pick
+from eegnl.data.contents import Contents, Trial
+from eegnl.data.filtering import band_filter, bridge_gaps
+from eegnl.data.reporting import progress, warn
+from eegnl.data.signal import Signal
+from eegnl.data.study import Study, contents_of
+from eegnl.engine.arrays import Array
+from eegnl.preprocess import roles
+from eegnl.preprocess.components import eye_components, heart_components
+from eegnl.preprocess.detection import is_dead, judge
+from eegnl.preprocess.gaps import combine
+
+_BAND = (1.0, 40.0)  # Hz, of the copy that ICA learns from: drift and hum would use up components
+_RATE = 100.0  # Hz; that copy is thinned to no less
+_MOST_SAMPLES = 60_000  # to learn from, spread evenly over the recording
+_FEWEST_CHANNELS = 4
+_SAMPLES_PER_WEIGHT = 10
+
+
+def remove_artifacts(
+    study: Study, eog: Any = None, ecg: Any = None, seed: int = 0, *, n_components: int = 20
+) -> Study:
+    """A Study without the independent components that come from the eyes and the heart.
+
+    Each subject gets one decomposition, which never sees the stimulus. Bad channels and the eye
+    and heart channels take no part and stay as they are. `history` says what was removed.
+
+    Parameters
+    ----------
+    study
+        Best before a narrow band-pass, which blunts blinks and heartbeats.
+    eog, ecg
+        The eye and the heart channels. None finds them by name. Without any, frontal channels
+        stand in for the eyes, and the heart is sought by its rhythm. False leaves that kind in.
+    seed
+        For FastICA's starting point.
+    n_components
+        The most components to find; fewer where the data's rank or length demands it.
+
+    Examples
+    --------
+    >>> eeg = np.random.default_rng(0).laplace(size=(6400, 5))
+    >>> eeg[:, 4] = eeg[:, 0]
+    >>> study = Study.from_arrays({"s01": [eeg]}, {}, 64, ["Fp1", "Fz", "Cz", "Pz", "EOG"])
+    >>> remove_artifacts(study, ecg=False).history
+    ['ICA (seed 0; eyes by EOG) removed from s01: 1 eye, 0 heart']
+    """
+    contents = contents_of(study)
+    for name, value, least in (("seed", seed, 0), ("n_components", n_components, 2)):
+        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+            raise ValueError(f"{name} is {value!r}. Pass a whole number from {least} up.")
+    eyes = _guides(contents, eog, roles.eye_channels(contents.channels))
+    heart = _guides(contents, ecg, roles.heart_channels(contents.channels))
+    if eyes is None and heart is None:
+        raise ValueError("eog and ecg are both False, so there is nothing to remove. Drop one.")
+    trials, notes = {}, []
+    with progress("ICA", len(contents.trials)) as advance:
+        for subject, own in contents.trials.items():
+            found = _decompose(contents, subject, eyes, heart, int(seed), int(n_components))
+            trials[subject] = tuple(map(found.remove, own)) if found.n_removed else own
+            notes.append(f"{subject}: {found.n_eye} eye, {found.n_removed - found.n_eye} heart")
+            advance()
+    if eyes == []:
+        warn("The study has no eye channel, so frontal channels stood in: only blinks are found.")
+    how = [f"seed {seed}"]
+    how += [] if eyes is None else [f"eyes by {', '.join(eyes) or 'frontal channels'}"]
+    how += [] if heart is None else [f"heart by {', '.join(heart) or 'its rhythm'}"]
+    step = f"ICA ({'; '.join(how)}) removed from {'; '.join(notes)}"
+    return Study(replace(contents, trials=trials, history=(*contents.history, step)))
+
+
+def _guides(contents: Contents, given: Any, by_name: list[str]) -> list[str] | None:
+    """The channels that show an artifact, or None if it is to stay."""
+    if given is False:
+        return None
+    names = [] if given is None or given is True else as_list(given)
+    return pick(names, contents.channels, "channel") if names else by_name
+
+
+@dataclass(frozen=True)
+class _Artifacts:
+    """The components to remove, which have unit variance and are uncorrelated."""
+
+    picks: list[int]  # the channels that took part
+    covariance: Array  # (pick, pick)
+    unmixing: Array  # (pick, component)
+    n_eye: int
+
+    @property
+    def n_removed(self) -> int:
+        return self.unmixing.shape[1]
+
+    def remove(self, trial: Trial) -> Trial:
+        values, mixing = trial.eeg.read(), self.covariance @ self.unmixing
+        dead = is_dead(values)
+        alive = [channel for channel in self.picks if not dead[channel]]
+        if not alive:
+            return trial
+
+        @cache
+        def weights(present: tuple[int, ...]) -> Array:
+            if len(present) == len(self.picks):
+                return self.unmixing
+            # The least-squares estimate of the components from the channels that are left.
+            rows = np.searchsorted(self.picks, present)
+            return np.linalg.lstsq(self.covariance[np.ix_(rows, rows)], mixing[rows], 1e-10)[0]
+
+        sources = combine(values, trial.eeg.summary().means, alive, weights)
+        result = values.copy()
+        for channel in alive:
+            result[:, channel] -= sources @ mixing[self.picks.index(channel)]
+        return replace(trial, eeg=Signal.of(result))
+
+
+def _decompose(
+    contents: Contents,
+    subject: str,
+    eyes: list[str] | None,
+    heart: list[str] | None,
+    seed: int,
+    n_components: int,
+) -> _Artifacts:
+    guides = [*(eyes or []), *(heart or [])]
+    unusable = {*guides, *judge(contents, subject, guides), contents.reference}
+    names = [name for name in roles.scalp_channels(contents.channels) if name not in unusable]
+    values, rate = _training_copy(contents, subject)
+    # One channel that is mostly missing would take the others' samples with it.
+    share = dict(zip(contents.channels, np.isfinite(values).mean(axis=0), strict=True))
+    usual = np.median([share[name] for name in names] or [0])
+    names = [name for name in names if share[name] > usual / 2]
+    if len(names) < _FEWEST_CHANNELS:
+        raise ValueError(
+            f"subject {subject!r} has {len(names)} good EEG channels, and ICA needs at least "
+            f"{_FEWEST_CHANNELS}. Leave the subject out, or go without ICA."
+        )
+    picks = [contents.channels.index(name) for name in names]
+    values = values[np.isfinite(values[:, picks]).all(axis=1)]
+    eeg = values[:, picks].astype(np.float64)
+    unmixing, covariance = _fit(eeg, rate, seed, n_components, subject)
+    sources = eeg @ unmixing
+
+    def shown_by(wanted: Sequence[str]) -> Array:
+        columns = values[:, [contents.channels.index(name) for name in wanted]]
+        dead = is_dead(columns)
+        if dead.any():
+            lost = listing(np.array(wanted)[dead])
+            warn(f"subject {subject!r}: {lost} is flat or missing, so ICA went without it.")
+        return bridge_gaps(columns[:, ~dead])
+
+    eye, beats = [], []
+    if eyes is not None:
+        recorded, frontal = shown_by(eyes), shown_by(roles.frontal_channels(contents, names))
+        if not recorded.size and not frontal.size:
+            raise ValueError(
+                f"subject {subject!r} has no eye channel, and no frontal one by name or position. "
+                "Name one with eog=..., give the study a montage, or pass eog=False."
+            )
+        eye = eye_components(sources, recorded, frontal, rate)
+    if heart is not None:
+        beats = [i for i in heart_components(sources, shown_by(heart), rate) if i not in eye]
+    return _Artifacts(picks, covariance, unmixing[:, eye + beats], len(eye))
+
+
+def _training_copy(contents: Contents, subject: str) -> tuple[Array, float]:
+    """The trials end to end, band-passed and thinned, and their rate. Dead channels are NaN."""
+    low, high = _BAND
+    function = band_filter(contents.sfreq, low, high if high < 0.4 * contents.sfreq else None)
+    stride = max(1, int(contents.sfreq // _RATE))
+    parts = []
+    for trial in contents.trials[subject]:
+        values = trial.eeg.read()
+        part = function(bridge_gaps(values))[::stride].astype(np.float32)
+        part[np.isnan(values[::stride]) | is_dead(values)] = np.nan
+        parts.append(part)
+    return np.concatenate(parts), contents.sfreq / stride
+
+
+def _fit(eeg: Array, rate: float, seed: int, most: int, subject: str) -> tuple[Array, Array]:
+    """The unmixing matrix (channel, component) and the channels' covariance."""
+    import mne
+
+    affordable = int(np.sqrt(len(eeg) / _SAMPLES_PER_WEIGHT))
+    if affordable < _FEWEST_CHANNELS:
+        raise ValueError(
+            f"subject {subject!r} has {len(eeg) / rate:.3g} s in which all good channels are "
+            "present, too little for ICA. Give it minutes of EEG, or go without ICA."
+        )
+    covariance = np.cov(eeg.T)
+    variances = np.linalg.eigvalsh(covariance)
+    rank = int((variances > 1e-9 * variances[-1]).sum())  # references and interpolation lower it
+    if rank < 2:
+        raise ValueError(f"subject {subject!r}: all channels hold one signal. Go without ICA.")
+    info = mne.create_info(eeg.shape[1], rate, "eeg")
+    learn = eeg[:: -(-len(eeg) // _MOST_SAMPLES)]
+    count = min(most, rank, affordable)
+    ica = mne.preprocessing.ICA(count, random_state=seed, max_iter=200, verbose="error")
+    with warnings.catch_warnings():
+        # Gaussian background has no best rotation, so FastICA never settles there. Artifacts,
+        # which are far from Gaussian, settle in the first few steps.
+        warnings.filterwarnings("ignore", message="FastICA did not converge")
+        ica.fit(mne.io.RawArray(learn.T, info, verbose="error"), verbose="error")
+    whitening = ica.pca_components_[: ica.n_components_] / ica.pre_whitener_.T
+    unmixing = (ica.unmixing_matrix_ @ whitening).T
+    return unmixing / np.sqrt(np.diag(unmixing.T @ covariance @ unmixing)), covariance
