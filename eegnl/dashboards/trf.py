@@ -37,7 +37,7 @@ class TRFExplorer(Dashboard):
     Examples
     --------
     >>> import eegnl
-    >>> study = eegnl.simulate.speech_study()
+    >>> study = eegnl.simulate.speech_study(n_subjects=2, n_trials=3, duration=10)
     >>> explorer = TRFExplorer(study, features="envelope", subject=study.subjects[0])
     >>> explorer.alpha = 10
     >>> explorer.result.best_alpha.item()

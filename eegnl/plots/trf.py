@@ -27,8 +27,8 @@ def butterfly(
     Examples
     --------
     >>> import eegnl
-    >>> study = eegnl.simulate.speech_study()
-    >>> fit = eegnl.fit_trf(study.sel(subject=study.subjects[:2]), "envelope", 0, 0.3)
+    >>> study = eegnl.simulate.speech_study(n_subjects=2, n_trials=3, duration=10)
+    >>> fit = eegnl.fit_trf(study, "envelope", 0, 0.3)
     >>> plot = eegnl.plots.butterfly(fit, channel="Cz")
     """
     return to_holoviews(responses.butterfly(Responses.of(fit, feature), channel=channel))
@@ -40,8 +40,8 @@ def trf_image(fit: xr.Dataset, feature: str | None = None) -> hv.Overlay:
     Examples
     --------
     >>> import eegnl
-    >>> study = eegnl.simulate.speech_study()
-    >>> fit = eegnl.fit_trf(study.sel(subject=study.subjects[:2]), "envelope", 0, 0.3)
+    >>> study = eegnl.simulate.speech_study(n_subjects=2, n_trials=3, duration=10)
+    >>> fit = eegnl.fit_trf(study, "envelope", 0, 0.3)
     >>> plot = eegnl.plots.trf_image(fit)
     """
     return to_holoviews(responses.image(Responses.of(fit, feature)))
@@ -55,8 +55,8 @@ def trf_topomap(
     Examples
     --------
     >>> import eegnl
-    >>> study = eegnl.simulate.speech_study()
-    >>> fit = eegnl.fit_trf(study.sel(subject=study.subjects[:2]), "envelope", 0, 0.3)
+    >>> study = eegnl.simulate.speech_study(n_subjects=2, n_trials=3, duration=10)
+    >>> fit = eegnl.fit_trf(study, "envelope", 0, 0.3)
     >>> plot = eegnl.plots.trf_topomap(fit, lag=0.1)
     """
     return to_holoviews(responses.scalp(Responses.of(fit, feature), lag))
@@ -68,8 +68,8 @@ def score_topomap(fit: xr.Dataset) -> hv.Overlay:
     Examples
     --------
     >>> import eegnl
-    >>> study = eegnl.simulate.speech_study()
-    >>> fit = eegnl.fit_trf(study.sel(subject=study.subjects[:2]), "envelope", 0, 0.3)
+    >>> study = eegnl.simulate.speech_study(n_subjects=2, n_trials=3, duration=10)
+    >>> fit = eegnl.fit_trf(study, "envelope", 0, 0.3)
     >>> plot = eegnl.plots.score_topomap(fit)
     """
     return to_holoviews(scores.scalp(fit))
@@ -81,8 +81,8 @@ def cv_curve(fit: xr.Dataset, alpha: float | None = None) -> hv.Overlay:
     Examples
     --------
     >>> import eegnl
-    >>> study = eegnl.simulate.speech_study()
-    >>> fit = eegnl.fit_trf(study.sel(subject=study.subjects[:2]), "envelope", 0, 0.3)
+    >>> study = eegnl.simulate.speech_study(n_subjects=2, n_trials=3, duration=10)
+    >>> fit = eegnl.fit_trf(study, "envelope", 0, 0.3)
     >>> plot = eegnl.plots.cv_curve(fit)
     """
     return to_holoviews(scores.curve(fit, alpha))
@@ -94,8 +94,8 @@ def subject_scores(fit: xr.Dataset) -> hv.Overlay:
     Examples
     --------
     >>> import eegnl
-    >>> study = eegnl.simulate.speech_study()
-    >>> fit = eegnl.fit_trf(study.sel(subject=study.subjects[:2]), "envelope", 0, 0.3)
+    >>> study = eegnl.simulate.speech_study(n_subjects=2, n_trials=3, duration=10)
+    >>> fit = eegnl.fit_trf(study, "envelope", 0, 0.3)
     >>> plot = eegnl.plots.subject_scores(fit)
     """
     return to_holoviews(scores.by_subject(fit))
