@@ -1,12 +1,14 @@
 """Sensor names and positions, from MNE's montages."""
 
-import warnings
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from eegnl.data.checks import check_known, listing
+from eegnl.data.reporting import warn
+from eegnl.data.spelling import are_sockets, match, socket_advice
 from eegnl.engine.arrays import Array
 
 
@@ -37,19 +39,37 @@ def _builtin(name: str) -> Any:
         raise
 
 
-def locate(channels: Sequence[str], sensors: dict[str, Array]) -> Array:
-    """Positions (channel, xyz) for the channels, in any letter case; NaN where there is none."""
-    folded = {name.casefold(): position for name, position in sensors.items()}
-    unplaced = [name for name in channels if name.casefold() not in folded]
-    if len(unplaced) == len(channels):
+def template_positions() -> dict[str, Array]:
+    """The sites of the 10-05 system on an average head."""
+    return dict(_template())
+
+
+@cache
+def _template() -> dict[str, Array]:
+    import mne
+
+    renamed = "colin27_1005" in mne.channels.get_builtin_montages()
+    return montage_positions("colin27_1005" if renamed else "standard_1005")
+
+
+def sensors_for(channels: Sequence[str], sensors: dict[str, Array]) -> dict[str, str]:
+    """The sensor that each channel means, however it is spelled. Some channel must have one."""
+    found = match(channels, list(sensors))
+    if not found:
+        advice = "Rename the channels, or pass the montage that was used."
         raise ValueError(
             f"The montage has none of the channels {listing(channels)}: its names are "
-            f"{listing(sensors)}. Rename the channels, or pass the montage that was used."
+            f"{listing(sensors)}. {socket_advice(channels) if are_sockets(channels) else advice}"
         )
-    if unplaced:
-        warnings.warn(
+    if unplaced := [name for name in channels if name not in found]:
+        warn(
             f"The montage has no position for {listing(unplaced)}. "
-            "These channels are fitted, but left out of topomaps.",
-            stacklevel=4,
+            "These channels are fitted, but left out of topomaps."
         )
-    return np.array([folded.get(name.casefold(), np.full(3, np.nan)) for name in channels])
+    return found
+
+
+def locate(channels: Sequence[str], sensors: dict[str, Array]) -> Array:
+    """Positions (channel, xyz) for the channels, in any spelling; NaN where there is none."""
+    found = sensors_for(channels, sensors)
+    return np.array([sensors[found[n]] if n in found else np.full(3, np.nan) for n in channels])

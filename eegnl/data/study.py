@@ -26,7 +26,7 @@ Names = str | Sequence[str]
 class Study:
     """EEG with the features of what was heard. A Study never changes: methods return a new one.
 
-    Make one with `Study.from_arrays`, or open one with `eegnl.load`.
+    Make one with `Study.from_arrays` or `Study.from_mne`, or open one with `eegnl.load`.
     """
 
     __slots__ = ("_contents",)
@@ -94,6 +94,65 @@ class Study:
         if subjects is not None:
             contents = assemble.add_subject_table(contents, subjects)
         return cls(replace(contents, name=str(name), unit=str(unit), simulated=bool(simulated)))
+
+    @classmethod
+    def from_mne(
+        cls,
+        eeg: Any,
+        features: Mapping[str, Any] | None = None,
+        *,
+        montage: Any = None,
+        conditions: Any = None,
+        events: Any = None,
+        subjects: pd.DataFrame | None = None,
+        name: str = "",
+        simulated: bool = False,
+    ) -> Study:
+        """Make a Study from MNE's Raw or Epochs objects, which stay unchanged.
+
+        The EEG channels are taken, in µV and under their standard names. A channel in
+        `info["bads"]` is NaN throughout, and so is every stretch under a `BAD_` annotation.
+
+        Parameters
+        ----------
+        eeg
+            A Raw (one trial), an Epochs (a trial per epoch, from its first sample), a list of
+            these, or a dict of any of those by subject. Without a dict the subject is "s01".
+        features
+            As in `from_arrays`, at the EEG's rate.
+        montage
+            An MNE montage, its name or a file of positions. By default the objects' own.
+        conditions, events
+            As in `from_arrays`. By default the epochs' event names, and the annotations.
+        subjects, name, simulated
+            As in `from_arrays`.
+
+        Examples
+        --------
+        >>> import mne
+        >>> info = mne.create_info(["FPz", "EEG T3", "VEOG"], 64, "eeg")
+        >>> raw = mne.io.RawArray(np.zeros((3, 640)), info, verbose="error")
+        >>> Study.from_mne({"s01": raw}, {"envelope": [np.ones(640)]}).channels
+        ['Fpz', 'T7']
+        """
+        from eegnl.io.from_mne import arrays_of  # loads MNE
+
+        found = arrays_of(eeg, montage)
+        study = cls.from_arrays(
+            found.eeg,
+            {},
+            found.sfreq,
+            found.channels,
+            conditions=found.conditions if conditions is None else conditions,
+            events=found.events if events is None else events,
+            subjects=subjects,
+            name=name,
+            unit="µV",
+            simulated=simulated,
+            copy=False,
+        )
+        placed = cls(replace(study._contents, positions=found.positions))
+        return placed if features is None else placed.with_features(features)
 
     @property
     def subjects(self) -> list[str]:

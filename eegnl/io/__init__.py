@@ -1,3 +1,6 @@
 """Readers of recordings, sounds, annotations, tables and whole studies."""
 
-__all__: list[str] = []
+from eegnl.io.positions import read_positions
+from eegnl.io.recording import read_recording
+
+__all__ = ["read_positions", "read_recording"]

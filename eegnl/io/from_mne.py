@@ -1,0 +1,183 @@
+"""The arrays and tables of a Study, from MNE's Raw and Epochs objects."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+
+from eegnl.data.checks import check_distinct, listing
+from eegnl.data.reporting import warn
+from eegnl.engine.arrays import Array
+from eegnl.io.channels import layout_of, positions_of
+from eegnl.io.positions import as_montage
+from eegnl.io.recording_markers import is_bad, markers, trigger_events
+
+__all__ = ["arrays_of", "bad_samples", "positions_of"]
+
+_MICROVOLTS = 1e6  # per volt
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """What `Study.from_arrays` needs; the dicts list each subject's trials."""
+
+    eeg: dict[str, list[Array]]
+    sfreq: float
+    channels: list[str]
+    positions: Array | None
+    conditions: dict[str, list[str]] | None
+    events: dict[str, list[pd.DataFrame | None]]
+
+
+@dataclass(frozen=True)
+class _Trial:
+    eeg: Array
+    channels: list[str]
+    condition: str | None
+    events: pd.DataFrame | None
+
+
+def bad_samples(raw: mne.io.BaseRaw, start: int = 0, stop: int | None = None) -> Array:
+    """Which of the samples from `start` up to `stop` lie under a BAD_ annotation."""
+    mask = np.zeros((raw.n_times if stop is None else stop) - start, dtype=bool)
+    for onset, duration, label in markers(raw).itertuples(index=False):
+        if is_bad(label):
+            mask[_span(onset, duration, raw.info["sfreq"], start)] = True
+    return mask
+
+
+def _span(onset: float, duration: float, sfreq: float, start: int = 0) -> slice:
+    first, last = (max(round(t * sfreq) - start, 0) for t in (onset, onset + duration))
+    return slice(first, last)
+
+
+def arrays_of(eeg: Any, montage: Any = None) -> Arrays:
+    sources = _by_subject(eeg)
+    sfreq = _common_rate(sources)
+    montage = None if montage is None else as_montage(montage)
+    places: dict[str, list[Array]] = {}
+    trials: dict[str, list[_Trial]] = {subject: [] for subject in sources}
+    for subject, own in sources.items():
+        for source in own:
+            picks, names, positions = _scalp(source.info, montage, subject)
+            for name, position in zip(names, positions, strict=True):
+                places.setdefault(name, []).append(position)
+            read = _epochs if isinstance(source, mne.BaseEpochs) else _continuous
+            trials[subject] += read(source, picks, names)
+    channels = list(places)
+    for subject, found in trials.items():
+        if absent := [name for name in channels if any(name not in t.channels for t in found)]:
+            warn(f"subject {subject!r} lacks {listing(absent)}, which stay NaN and out of fits.")
+    mean = np.array([_mean_position(own) for own in places.values()])
+    named = all(trial.condition for own in trials.values() for trial in own)
+    return Arrays(
+        {s: [_widened(trial, channels) for trial in own] for s, own in trials.items()},
+        sfreq,
+        channels,
+        mean if np.isfinite(mean).any() else None,
+        {s: [str(trial.condition) for trial in own] for s, own in trials.items()}
+        if named
+        else None,
+        {s: [trial.events for trial in own] for s, own in trials.items()},
+    )
+
+
+def _by_subject(eeg: Any) -> dict[str, list[Any]]:
+    given = eeg if isinstance(eeg, Mapping) else {"s01": eeg}
+    check_distinct([str(subject) for subject in given], "subject")
+    sources = {str(s): list(v) if isinstance(v, list | tuple) else [v] for s, v in given.items()}
+    if not sources or not all(sources.values()):
+        raise ValueError("Give each subject a Raw or Epochs object: pass {'s01': raw, ...}.")
+    for subject, own in sources.items():
+        for source in own:
+            if not isinstance(source, mne.io.BaseRaw | mne.BaseEpochs):
+                raise TypeError(
+                    f"subject {subject!r}: expected MNE's Raw or Epochs, not a "
+                    f"{type(source).__name__}. Open a file with eegnl.io.read_recording, and pass "
+                    "arrays to Study.from_arrays."
+                )
+    return sources
+
+
+def _common_rate(sources: dict[str, list[Any]]) -> float:
+    (first, sfreq), *others = [(s, x.info["sfreq"]) for s, own in sources.items() for x in own]
+    for subject, rate in others:
+        if not np.isclose(rate, sfreq, rtol=1e-7):
+            raise ValueError(
+                f"subject {subject!r} has EEG at {rate:.9g} Hz, but {first!r} at {sfreq:.9g} Hz. "
+                "Bring all to one rate with .resample()."
+            )
+    return float(sfreq)
+
+
+def _scalp(info: mne.Info, montage: Any, subject: str) -> tuple[list[int], list[str], Array]:
+    """The EEG channels' indices, standard names and positions."""
+    layout = layout_of(info, montage)
+    picks = [i for i, kind in enumerate(layout.kinds) if kind == "eeg"]
+    if not picks:
+        raise ValueError(
+            f"subject {subject!r} has no EEG channel among {listing(info['ch_names'])}. "
+            "Mark the EEG with .set_channel_types(), under names that suggest no other type."
+        )
+    names, nowhere = [layout.names[i] for i in picks], np.full(3, np.nan)
+    if layout.positions is not None:
+        return picks, names, np.array([layout.positions.get(name, nowhere) for name in names])
+    own = positions_of(info, [info["ch_names"][i] for i in picks])
+    return picks, names, np.tile(nowhere, (len(picks), 1)) if own is None else own
+
+
+def _continuous(raw: mne.io.BaseRaw, picks: list[int], names: list[str]) -> Iterator[_Trial]:
+    notes = markers(raw).assign(channels=list(raw.annotations.ch_names))
+    if len(triggers := trigger_events(raw)):
+        notes = pd.concat([notes, triggers.assign(channels=[()] * len(triggers))])
+    yield _trial(raw.get_data(picks, verbose="error"), raw.info, picks, names, notes, None)
+
+
+def _epochs(epochs: mne.BaseEpochs, picks: list[int], names: list[str]) -> Iterator[_Trial]:
+    if not epochs.preload:
+        epochs = epochs.copy().drop_bad(verbose="error")  # reading would drop them in place
+    if not len(epochs):
+        return
+    conditions = {code: name for name, code in epochs.event_id.items()}
+    data = epochs.get_data(picks, verbose="error")
+    per_epoch = zip(data, epochs.events[:, 2], epochs.get_annotations_per_epoch(), strict=True)
+    for values, code, found in per_epoch:
+        rows = [(note[0] - epochs.tmin, note[1], str(note[2]), ()) for note in found]
+        notes = pd.DataFrame(rows, columns=["onset", "duration", "label", "channels"])
+        yield _trial(values, epochs.info, picks, names, notes, conditions[code])
+
+
+def _trial(
+    volts: Array,
+    info: mne.Info,
+    picks: list[int],
+    names: list[str],
+    notes: pd.DataFrame,
+    condition: str | None,
+) -> _Trial:
+    eeg = np.multiply(volts.T, _MICROVOLTS, order="C")
+    own = [info["ch_names"][i] for i in picks]
+    eeg[:, np.isin(own, info["bads"])] = np.nan
+    bad = np.array([is_bad(label) for label in notes["label"]], dtype=bool)
+    for onset, duration, _, channels in notes[bad].itertuples(index=False):
+        columns = np.isin(own, channels) if len(channels) else slice(None)
+        eeg[_span(onset, duration, info["sfreq"]), columns] = np.nan
+    inside = notes["onset"].to_numpy(dtype=float) > -0.5 / info["sfreq"]
+    events = notes[~bad & inside].drop(columns="channels").sort_values("onset", kind="stable")
+    return _Trial(eeg, names, condition, events if len(events) else None)
+
+
+def _widened(trial: _Trial, channels: Sequence[str]) -> Array:
+    if trial.channels == channels:
+        return trial.eeg
+    eeg = np.full((len(trial.eeg), len(channels)), np.nan)
+    eeg[:, [channels.index(name) for name in trial.channels]] = trial.eeg
+    return eeg
+
+
+def _mean_position(positions: list[Array]) -> Array:
+    known = [position for position in positions if np.isfinite(position).all()]
+    return np.mean(known, axis=0) if known else np.full(3, np.nan)
