@@ -1,3 +1,10 @@
 """Features, and features derived from features."""
 
-__all__: list[str] = []
+from eegnl.features.audio import envelope, spectrogram
+from eegnl.features.impulse_trains import impulses
+
+__all__ = [
+    "envelope",
+    "impulses",
+    "spectrogram",
+]

@@ -46,6 +46,12 @@ class Table:
         """The start of a message about a row."""
         return f"{self.path}, row {row.number}"
 
+    def part(self, rows: list[Row], columns: Iterable[str]) -> "Table":
+        """Some rows and columns, whose numbers read as they do in the whole table."""
+        part = Table(self.path, {c: self.original[c] for c in columns}, rows, self._delimiter)
+        part._signs = {column: self._shown(column) for column in [None, *part.columns]}
+        return part
+
     def number(self, row: Row, column: str) -> float | None:
         """A cell as a number, or None if it is empty or says `n/a`, `NA` or `NaN`."""
         if is_missing(row[column]):

@@ -1,0 +1,84 @@
+"""Events as a feature: an impulse at each onset."""
+
+from collections.abc import Sequence
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from eegnl.data.checks import as_list, check_distinct, check_known, check_rate
+from eegnl.data.reporting import warn
+
+
+def impulses(
+    events: pd.DataFrame,
+    n_samples: int,
+    sfreq: float,
+    *,
+    labels: str | Sequence[str] | None = None,
+    weight: str | None = None,
+) -> np.ndarray:
+    """An impulse at the sample nearest to each event's onset. Impulses in one sample add.
+
+    Parameters
+    ----------
+    events
+        A table with `onset` in seconds, as `read_events` gives it.
+    n_samples, sfreq
+        The length and rate of the trial. Events outside it are left out, with a warning.
+    labels
+        Gives one column for each of these labels. By default all events share one column.
+    weight
+        The column that holds each impulse's height, such as a word's surprisal. By default 1.
+
+    Returns
+    -------
+    An array (n_samples, 1), or (n_samples, len(labels)).
+
+    Examples
+    --------
+    >>> events = pd.DataFrame({"onset": [0.1, 0.29], "label": ["b", "a"]})
+    >>> impulses(events, 5, 10)[:, 0]
+    array([0., 1., 0., 1., 0.])
+    """
+    sfreq = check_rate(sfreq)
+    if not isinstance(events, pd.DataFrame):
+        raise ValueError(
+            f"events is a {type(events).__name__}. Pass a DataFrame, such as read_events(path)."
+        )
+    if not isinstance(n_samples, Integral) or n_samples < 1:
+        raise ValueError(f"n_samples is {n_samples!r}. Pass the trial's length, a whole number.")
+    names = None if labels is None else [str(label) for label in as_list(labels)]
+    columns = np.zeros(len(events), int)
+    if names is not None:
+        check_distinct(names, "label")
+        columns = pd.Index(names).get_indexer(_column(events, "label").astype(str))
+        events, columns = events[columns >= 0], columns[columns >= 0]
+    positions = _numbers(events, "onset") * sfreq
+    heights = np.ones(len(events)) if weight is None else _numbers(events, weight)
+    inside = (positions >= -0.5) & (positions < n_samples)
+    if not inside.all():
+        warn(
+            f"{np.sum(~inside)} of {len(events)} events lie outside the trial's "
+            f"{n_samples / sfreq:g} s and get no impulse. Onsets are seconds from its start."
+        )
+    train = np.zeros((n_samples, 1 if names is None else len(names)))
+    rows = np.clip(np.rint(positions[inside]).astype(int), 0, n_samples - 1)
+    np.add.at(train, (rows, columns[inside]), heights[inside])
+    return train
+
+
+def _column(events: pd.DataFrame, name: str) -> pd.Series:
+    return events[check_known(name, list(map(str, events.columns)), "column", "The event table")]
+
+
+def _numbers(events: pd.DataFrame, name: str) -> np.ndarray:
+    column = _column(events, name)
+    values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    if not np.isfinite(values).all():
+        row = int(np.argmin(np.isfinite(values)))
+        raise ValueError(
+            f"Event {events.index[row]}: {name} is {column.tolist()[row]!r}. "
+            "Give it a number, or drop the event."
+        )
+    return values
