@@ -12,12 +12,15 @@ import numpy as np
 from eegnl.data.checks import as_list, check_choice, check_known, listing
 from eegnl.data.files import PathLike
 from eegnl.data.reporting import progress, warn
+from eegnl.data.spelling import standard_names
 from eegnl.data.study import Study, contents_of
 from eegnl.engine.arrays import Array
+from eegnl.io.channels import kind_of
 from eegnl.io.cnd_matlab import read_mat
 from eegnl.io.cnd_notes import Notes, apply_notes, parse_notes
 from eegnl.io.cnd_pairing import Paired, at_rate, pair
 from eegnl.io.cnd_structs import Neural, Stimuli, parse_neural, parse_stimuli
+from eegnl.io.positions import as_montage
 
 FILE_NAME = re.compile(r"(pre_)?data(Sub|Stim)(\d*)\.mat", re.IGNORECASE)
 
@@ -50,16 +53,17 @@ def read_cnd(
         "presented" puts each subject's trials in the order of `origTrialPosition`; "stored"
         keeps the file's. A trial keeps its stimulus either way.
     external
-        True adds the channels of `extChan`, such as the mastoids, after the EEG's.
+        True adds the channels of `extChan`, such as the mastoids, after the EEG's, and keeps
+        eye, heart and trigger channels that are stored among the EEG.
     montage
-        An MNE montage or its name, in place of the positions in `chanlocs`.
+        An MNE montage, its name or a file of positions, in place of the positions in `chanlocs`.
 
     Examples
     --------
     >>> read_cnd("LalorNatSpeech", subjects=[1, 2], external=True)  # doctest: +SKIP
     """
     check_choice(order, ("presented", "stored"), "order")
-    root = Path(folder).expanduser()
+    root, montage = Path(folder).expanduser(), None if montage is None else as_montage(montage)
     neural_files, stimulus_files = _find(root)
     if not neural_files:
         problem = "holds no dataSub1.mat or the like" if root.is_dir() else "is not a folder"
@@ -138,6 +142,8 @@ class _Reader:
         variables = read_mat(path)
         neural = parse_neural(path, variables, self.external)
         notes = parse_notes(path, variables, len(neural.trials))
+        if not notes:
+            neural = _tidy(neural, self.external)
         source = self.files.get(number) or self.files.get(None)
         source = source or (path if "stim" in variables else None)
         if source is None and (self.wanted is None or as_list(self.wanted)):
@@ -151,6 +157,20 @@ class _Reader:
         name = notes.get("subject", f"Sub{'' if number is None else number}")
         rate = stimuli.sfreq if stimuli and features else neural.sfreq
         return _Subject(name, neural, paired, notes, rate)
+
+
+def _tidy(neural: Neural, external: bool) -> Neural:
+    """Another program's channels under their usual names, and only the EEG unless asked."""
+    names = standard_names(neural.channels)
+    picks = [i for i, name in enumerate(names) if external or kind_of(name) == "eeg"]
+    if len(picks) in (0, len(names)):
+        return replace(neural, channels=names)
+    return replace(
+        neural,
+        channels=[names[i] for i in picks],
+        trials=[trial[:, picks] if trial.size else trial for trial in neural.trials],
+        positions=None if neural.positions is None else neural.positions[picks],
+    )
 
 
 def _assemble(loaded: list[_Subject], root: Path, montage: Any) -> Study:
