@@ -138,7 +138,8 @@ def _continuous(raw: mne.io.BaseRaw, picks: list[int], names: list[str]) -> Iter
 
 def _epochs(epochs: mne.BaseEpochs, picks: list[int], names: list[str]) -> Iterator[_Trial]:
     if not epochs.preload:
-        epochs = epochs.copy().drop_bad(verbose="error")  # reading would drop them in place
+        with mne.use_log_level("error"):
+            epochs = epochs.copy().load_data()  # which drops the bad ones, in place
     if not len(epochs):
         return
     conditions = {code: name for name, code in epochs.event_id.items()}

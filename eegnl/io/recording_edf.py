@@ -23,9 +23,10 @@ class Header:
     counts: list[int]  # values per record
 
     @property
-    def mixed_rates(self) -> bool:
-        signals = zip(self.labels, self.counts, strict=True)
-        return len({count for label, count in signals if label not in _NOTES}) > 1
+    def slow_voltages(self) -> set[str]:
+        """The voltages that are sampled less often than the fastest signal."""
+        counts = {n: c for n, c in zip(self.labels, self.counts, strict=True) if n not in _NOTES}
+        return {n for n, c in counts.items() if c < max(counts.values())} - set(self.not_voltages)
 
     @property
     def not_voltages(self) -> list[str]:

@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -79,7 +80,7 @@ def read_edf(file: Path, damage: Damage) -> mne.io.BaseRaw:
         "stim_channel": [name for name in header.labels if kind_of(name) == "stim"] or None,
         "misc": [name for name in header.not_voltages if kind_of(name) == "eeg"] or None,
         # MNE resamples slower channels block by block, which leaves seams unless it is one block.
-        "preload": header.mixed_rates,
+        "preload": any(kind_of(name) in ("eeg", "eog", "ecg") for name in header.slow_voltages),
     }
     try:
         raw, notes = _call(reader, file, **options)
@@ -94,9 +95,7 @@ def read_edf(file: Path, damage: Damage) -> mne.io.BaseRaw:
 
 def read_eeglab(file: Path, damage: Damage) -> mne.io.BaseRaw:
     try:
-        raw, notes = _call(mne.io.read_raw_eeglab, file)
-    except FileNotFoundError:
-        raw, notes = _eeglab_in_other_case(file)
+        raw, notes = _open_eeglab(file)
     except TypeError as error:
         if "number of trials" in str(error):
             raise _epoched(file, "mne.read_epochs_eeglab") from None
@@ -111,15 +110,28 @@ def read_eeglab(file: Path, damage: Damage) -> mne.io.BaseRaw:
     return raw
 
 
+def _open_eeglab(file: Path) -> tuple[Any, list[str]]:
+    if file.suffix == ".set":
+        with suppress(FileNotFoundError):
+            return _call(mne.io.read_raw_eeglab, file)
+    return _eeglab_in_other_case(file)
+
+
 def _eeglab_in_other_case(file: Path) -> tuple[Any, list[str]]:
+    """Read a copy of the .set under a name in lower case, on which MNE insists."""
     data = sibling(file, f"{file.stem}.fdt")
-    if data is None:
-        raise _no_data(file, f"{file.stem}.fdt") from None
     with tempfile.TemporaryDirectory() as folder:
-        # MNE opens the samples only later, under the name that they are given below.
-        Path(folder, "copy.fdt").touch()
-        raw, notes = _call(mne.io.read_raw_eeglab, shutil.copyfile(file, Path(folder, "copy.set")))
-        raw.filenames = [data.absolute()]
+        copy = Path(folder, "copy.set")
+        shutil.copyfile(file, copy)
+        # A stand-in: MNE opens the samples only later, under the name that they get below.
+        copy.with_suffix(".fdt").touch()
+        raw, notes = _call(mne.io.read_raw_eeglab, copy)
+        if Path(raw.filenames[0]).suffix == ".set":
+            raw.load_data(verbose="error")
+            data = file
+    if data is None:
+        raise _no_data(file, f"{file.stem}.fdt")
+    raw.filenames = [data.absolute()]
     return raw, notes
 
 

@@ -160,7 +160,9 @@ def _labels(stream: Stream) -> list[tuple[int, str]]:
     if stream.nominal:  # a sampled trigger line: a marker is a change to a level other than zero
         changed = np.diff(stream.values, axis=0, prepend=0).any(axis=1)
         picks = picks[changed & stream.values.any(axis=1)]
-    return [(i, "/".join(str(v).removesuffix(".0") for v in stream.values[i])) for i in picks]
+    return [
+        (i, "/".join(str(v).removesuffix(".0") for v in stream.values[i])) for i in picks.tolist()
+    ]
 
 
 def _waveform(sound: Stream, grid: _Grid, rate: float) -> Array:

@@ -1,10 +1,11 @@
 """The streams of an XDF file, on the recorder's clock, through pyxdf."""
 
 import gzip
+import io
 import logging
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -46,12 +47,13 @@ class Stream:
 def load_streams(file: Path, damage: Damage) -> list[Stream]:
     """Every stream that holds a sample."""
     opener: Any = gzip.open if file.suffix.lower() in (".xdfz", ".gz") else open
-    with opener(file, "rb") as opened:
-        whole = _ends_with_a_chunk(opened)
-    if not whole:
-        damage.report("it ends in the middle of a chunk, or has a broken one")
     with opener(file, "rb") as opened, _errors_logged() as errors:
-        loaded, _ = pyxdf.load_xdf(opened, dejitter_timestamps=False)
+        end, whole = _last_whole_chunk(opened)
+        if not whole:
+            damage.report("it ends in the middle of a chunk, or has a broken one")
+        opened.seek(0)
+        source = opened if whole else io.BytesIO(opened.read(end))
+        loaded, _ = pyxdf.load_xdf(source, dejitter_timestamps=False)
     if whole and errors:
         damage.report("a part of it is corrupt")
     elif whole and (unclosed := [s for s in loaded if "footer" not in s]):
@@ -62,18 +64,23 @@ def load_streams(file: Path, damage: Damage) -> list[Stream]:
     return [_stream(stream) for stream in loaded if len(stream["time_stamps"])]
 
 
-def _ends_with_a_chunk(file: Any) -> bool:
-    """pyxdf fills a chunk that is cut short with stale values, and says nothing."""
+def _last_whole_chunk(file: Any) -> tuple[int, bool]:
+    """Where it ends, and whether the file does too. pyxdf pads a cut chunk with stale values."""
     if file.read(4) != b"XDF:":
         raise ValueError("it does not begin with 'XDF:'")
-    while width := file.read(1):
-        length = int.from_bytes(file.read(width[0]), "little")
-        if width[0] not in (1, 4, 8) or not 2 <= length < 2**40:
-            return False
-        file.seek(length - 1, 1)
-        if not file.read(1):
-            return False
-    return True
+    end = file.tell()
+    with suppress(EOFError):  # how gzip meets a cut
+        while width := file.read(1):
+            length = int.from_bytes(file.read(width[0]), "little")
+            if width[0] not in (1, 4, 8) or not 2 <= length < 2**40:
+                break
+            file.seek(length - 1, 1)
+            if not file.read(1):
+                break
+            end = file.tell()
+        else:
+            return end, True
+    return end, False
 
 
 @contextmanager

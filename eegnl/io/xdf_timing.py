@@ -91,8 +91,8 @@ def _dropouts(stamps: Array, nominal: float) -> list[int]:
         return float(np.median(stamps[index] - period * index))
 
     return [
-        int(i)
-        for i in np.flatnonzero(excess > least) + 1
+        i
+        for i in (np.flatnonzero(excess > least) + 1).tolist()
         if level(i, i + window) - level(i - window, i) > max(least, excess[i - 1] / 2)
     ]
 
