@@ -1,7 +1,7 @@
 """How EEG follows continuous sound, and where a linear model of that falls short."""
 
 from importlib import import_module
-from types import ModuleType
+from typing import Any
 
 from eegnl._version import __version__
 from eegnl.data.storage import load, save
@@ -21,16 +21,21 @@ __all__ = [
     "plots",
     "predict",
     "preprocess",
+    "read_events",
+    "read_study",
     "save",
     "simulate",
     "stats",
 ]
 
 # These pull in MNE, HoloViews or Panel, so they load on first use.
-_LAZY = ("dashboards", "datasets", "features", "io", "plots", "preprocess", "simulate")
+_LAZY = ("dashboards", "datasets", "features", "io", "plots", "preprocess", "simulate", "stats")
+_READERS = {"read_events": "eegnl.io.events", "read_study": "eegnl.io.read_study"}
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
+    if name in _READERS:
+        return getattr(import_module(_READERS[name]), name)
     if name in _LAZY:
         return import_module(f"eegnl.{name}")
     raise AttributeError(f"module 'eegnl' has no attribute {name!r}")

@@ -53,7 +53,7 @@ def test_info_describes_a_study(study, capsys):
     [
         (["info"], 2, "Name a STUDY"),
         (["info", "gone.nc"], 1, "gone.nc does not exist"),
-        (["info", "notes.txt"], 1, "notes.txt is damaged"),
+        (["info", "notes.txt"], 1, "notes.txt is neither a saved study nor a table"),
         (["info", "study.nc", "--dataset", "speech"], 2, "not both"),
         (["fit", "study.nc"], 2, "--feature"),
         (["fit", "study.nc", *WINDOW, "--feature", "bnads"], 1, "Did you mean 'bands'"),

@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
         _check_out(check_destination(arguments.out), arguments.study)
     options = {name: getattr(arguments, name) for name in ("cv", "direction", "by", "convention")}
     result = eegnl.fit_trf(
-        source.open_study(arguments),
+        source.open_study(arguments, features=arguments.feature),
         _one_or_several(arguments.feature),
         tmin=arguments.tmin,
         tmax=arguments.tmax,

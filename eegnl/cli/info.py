@@ -1,6 +1,7 @@
-"""Describe a saved study or result."""
+"""Describe a study, or a saved result."""
 
 import argparse
+from pathlib import Path
 
 import xarray as xr
 
@@ -14,6 +15,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    is_file = arguments.study is not None and not arguments.dataset
-    found = load(arguments.study) if is_file else source.open_study(arguments)
+    from eegnl.io.read_study import SAVED, kind_of
+
+    is_named = arguments.study is not None and not arguments.dataset
+    is_saved = is_named and kind_of(Path(arguments.study).expanduser()) == SAVED
+    found = load(arguments.study) if is_saved else source.open_study(arguments)
     print(summarise(found) if isinstance(found, xr.Dataset) else found)

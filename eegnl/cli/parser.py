@@ -20,7 +20,8 @@ class Parser(argparse.ArgumentParser):
 
 
 def sentence(error: Exception) -> str:
-    text = " ".join(str(error).split())
+    """One line, but for a list of problems, which keeps a line for each."""
+    text = "\n- ".join(" ".join(item.split()) for item in str(error).split("\n- "))
     if isinstance(error, ValueError | OSError) and text:
         return text
     return f"{type(error).__name__}: {text}" if text else type(error).__name__

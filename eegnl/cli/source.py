@@ -1,11 +1,14 @@
-"""The study that a command works on: a saved one or a built-in one, filtered if asked."""
+"""The study that a command works on: one from files or a built-in one, filtered if asked."""
 
 import argparse
+from collections.abc import Sequence
+from pathlib import Path
 
 import eegnl
 from eegnl.cli.parser import UsageError
-from eegnl.data.storage import load_study
 from eegnl.data.study import Study
+
+SOURCES = "a saved study, a table of trials, a BIDS root or a CND folder"
 
 # Each built-in study, with the band (Hz) that it gets when --filter is not given.
 _DATASETS = {
@@ -15,7 +18,7 @@ _DATASETS = {
 
 
 def add_arguments(parser: argparse.ArgumentParser, filtering: bool = True) -> None:
-    parser.add_argument("study", nargs="?", metavar="STUDY", help="a file from Study.save")
+    parser.add_argument("study", nargs="?", metavar="STUDY", help=SOURCES)
     parser.add_argument(
         "--dataset",
         choices=_DATASETS,
@@ -27,26 +30,39 @@ def add_arguments(parser: argparse.ArgumentParser, filtering: bool = True) -> No
     parser.add_argument(
         "--filter",
         nargs=2,
-        type=_edge,
+        type=edge,
         metavar=("LOW", "HIGH"),
         help="band-pass the EEG, in Hz; 'none' leaves a side open (default: 1 8 for dtu)",
     )
 
 
-def open_study(arguments: argparse.Namespace, default: str | None = None) -> Study:
+def open_study(
+    arguments: argparse.Namespace, default: str | None = None, features: Sequence[str] = ()
+) -> Study:
+    """`features` are those that the command needs, which sound files may have to give."""
     if arguments.study is not None and arguments.dataset:
         raise UsageError("Name a STUDY file or a --dataset, not both.")
     if arguments.study is not None:
-        study, band = load_study(arguments.study), arguments.filter or (None, None)
-    elif name := arguments.dataset or default:
-        make, usual = _DATASETS[name]
-        study, band = make(), arguments.filter or usual
-    else:
+        return _read(Path(arguments.study).expanduser(), arguments.filter, features)
+    if not (name := arguments.dataset or default):
         raise UsageError(f"Name a STUDY file, or use --dataset with {' or '.join(_DATASETS)}.")
-    return study.filter(*band) if any(edge is not None for edge in band) else study
+    make, usual = _DATASETS[name]
+    band = arguments.filter or usual
+    return make().filter(*band) if any(side is not None for side in band) else make()
 
 
-def _edge(text: str) -> float | None:
+def _read(
+    path: Path, band: tuple[float | None, float | None] | None, features: Sequence[str]
+) -> Study:
+    from eegnl.io.read_study import BIDS, TABLE, kind_of, read_study
+    from eegnl.io.trial_features import recipes_for
+
+    if kind_of(path) in (TABLE, BIDS):
+        return read_study(path, "auto", features=recipes_for(features) or None, band=band)
+    return read_study(path, band=band)
+
+
+def edge(text: str) -> float | None:
     try:
         return None if text.casefold() == "none" else float(text)
     except ValueError:

@@ -1,0 +1,102 @@
+"""Read a lab's own files, align and clean them, and save one study."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import eegnl
+from eegnl.cli.parser import UsageError
+from eegnl.cli.prepared import describe_preparation
+from eegnl.cli.source import SOURCES, edge
+from eegnl.data.files import check_destination
+
+# Takes out the electrodes' drift, and leaves the choice of a band to the analysis.
+_HIGH_PASS = 0.1  # Hz
+_PASSED_ON = (
+    *("montage", "subjects", "delay", "notch", "filter_method", "interpolate", "ica"),
+    *("stream", "task", "tier", "encoding"),
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", metavar="SOURCE", help=SOURCES)
+    add("--out", required=True, metavar="FILE", help="the study to write, such as study.nc")
+    add("--sfreq", type=_rate, default="auto", help="in Hz, or 'native' (default: at most 128)")
+    add(
+        "--feature",
+        action="append",
+        help="envelope (the default), rms, gammatone, spectrogram or impulses; repeat it for more",
+    )
+    add("--montage", help="electrode positions: a name such as biosemi64, or a file")
+    add("--subjects", metavar="TABLE", help="a table with a row per subject: group, age, ...")
+    add("--delay", type=float, default=0.0, help="seconds from a marker until the sound is heard")
+    add("--notch", nargs="+", type=float, metavar="HZ", help="mains frequencies to take out")
+    add(
+        "--filter",
+        nargs=2,
+        type=edge,
+        metavar=("LOW", "HIGH"),
+        help=f"in Hz; 'none' leaves a side open (default: {_HIGH_PASS} none for raw recordings)",
+    )
+    add("--filter-method", choices=["fir", "butterworth"], default="fir")
+    add("--no-interpolate", dest="interpolate", action="store_false", help="keep bad channels")
+    add("--ica", action="store_true", help="remove eye and heart components")
+    add("--reference", nargs="+", metavar="REF", help="average, mastoids, or channels")
+    pairs: dict[str, Any] = {"nargs": "+", "type": _pair, "action": "extend"}
+    add("--rename", metavar="OLD=NEW", help="channel names, such as EXG1=M1", **pairs)
+    add("--channel-type", metavar="NAME=TYPE", help="such as EXG3=eog", **pairs)
+    add("--stream", help="the EEG stream of XDF files that have several")
+    add("--task", action="append", help="the BIDS task to read (default: all)")
+    add("--tier", help="the tier of the TextGrids in the column 'events'")
+    add("--encoding", help="the code page of text files that are not Unicode, such as cp1252")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from eegnl.io.read_study import BIDS, TABLE, kind_of
+
+    source = Path(arguments.source).expanduser()
+    kind = kind_of(source)
+    _check_out(check_destination(arguments.out), source)
+    reference = arguments.reference
+    study = eegnl.read_study(
+        source,
+        arguments.sfreq,
+        features=arguments.feature,
+        band=arguments.filter or ((_HIGH_PASS, None) if kind in (TABLE, BIDS) else None),
+        reference=reference[0] if reference and len(reference) == 1 else reference,
+        rename=arguments.rename and dict(arguments.rename),
+        channel_types=arguments.channel_type and dict(arguments.channel_type),
+        **{name: getattr(arguments, name) for name in _PASSED_ON},
+    )
+    study.save(arguments.out)
+    print(describe_preparation(study, aligned=kind in (TABLE, BIDS)))
+    print(f"Saved {arguments.out}")
+
+
+def _check_out(out: Path, source: Path) -> None:
+    """Replace an earlier study, but never the source or any other file."""
+    if not out.is_file() or not out.stat().st_size:
+        return
+    if out.samefile(source):
+        raise UsageError(f"{out} is the source, which would be replaced. Name another --out.")
+    try:
+        is_study = isinstance(eegnl.load(out), eegnl.Study)
+    except ValueError:
+        is_study = False
+    if not is_study:
+        raise UsageError(f"{out} exists and is not a study. Name another --out, or remove it.")
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not name or not value:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a pair such as EXG1=M1")
+    return name, value
+
+
+def _rate(text: str) -> Any:
+    try:
+        return {"auto": "auto", "native": None}[text] if text in ("auto", "native") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a rate nor 'native'") from None

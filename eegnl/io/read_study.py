@@ -1,0 +1,207 @@
+"""One reader for every kind of study."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from eegnl import preprocess
+from eegnl.data.assemble import add_subject_table
+from eegnl.data.checks import as_list, check_choice, check_number, check_rate, listing
+from eegnl.data.files import PathLike
+from eegnl.data.montage import locate, montage_positions
+from eegnl.data.storage import load_study
+from eegnl.data.study import Study, contents_of
+from eegnl.io.bids import is_bids, plan_from_bids
+from eegnl.io.cnd import is_cnd, read_cnd
+from eegnl.io.positions import as_montage
+from eegnl.io.recording import SUFFIXES
+from eegnl.io.subject_table import read_subject_table
+from eegnl.io.table import Problems
+from eegnl.io.trial_features import feature_specs
+from eegnl.io.trial_plan import LONGEST_DELAY
+from eegnl.io.trial_steps import Steps
+from eegnl.io.trial_study import USUAL_RATE, study_from_plan
+from eegnl.io.trial_table import plan_from_table
+
+SAVED, CND, BIDS, TABLE = "a saved study", "a CND folder", "a BIDS root", "a table of trials"
+
+
+def read_study(
+    path: PathLike,
+    sfreq: float | str | None = None,
+    *,
+    features: str | Sequence[str] | Mapping[str, Any] | None = None,
+    montage: Any = None,
+    subjects: pd.DataFrame | PathLike | None = None,
+    delay: float = 0.0,
+    notch: float | Sequence[float] | None = None,
+    band: tuple[float | None, float | None] | None = None,
+    filter_method: str = "fir",
+    interpolate: bool = False,
+    ica: bool = False,
+    reference: str | Sequence[str] | None = None,
+    rename: Mapping[str, str] | None = None,
+    channel_types: Mapping[str, str] | None = None,
+    stream: str | int | None = None,
+    task: str | Sequence[str] | None = None,
+    tier: str | None = None,
+    encoding: str | None = None,
+) -> Study:
+    """Read a table of trials, a BIDS root, a CND folder or a saved study.
+
+    With no options, recordings are cut into trials and nothing is filtered or mended. The steps
+    that are asked for run in the order below, and `study.history` lists them.
+
+    Parameters
+    ----------
+    path
+        A table has the columns `subject`, `eeg` and `audio`; docs/formats.md lists the others.
+    sfreq
+        The study's rate in Hz. None keeps the recordings' own; "auto" lowers it to 128 Hz.
+    features
+        What to compute from each sound: "envelope" (the default), "rms", "gammatone",
+        "spectrogram", "impulses" (of the events), a list of these, or {name: recipe}.
+    montage
+        Electrode positions: the name of an MNE montage, a montage, or a file.
+    subjects
+        A table, or its file, with a row per `subject` and further columns: group, age, ...
+    delay
+        Seconds from a trial's marker or onset until its sound reaches the ear.
+    notch, band, filter_method
+        Mains frequencies; the (low, high) edges in Hz, of which one may be None; and "fir" or
+        "butterworth". Continuous recordings are filtered before they are cut.
+    interpolate
+        Find bad channels and interpolate them. One without a position becomes NaN.
+    ica
+        Remove eye and heart components.
+    reference
+        "average", "mastoids", a channel or several.
+    rename, channel_types, stream
+        For every recording, as in `eegnl.io.read_recording`.
+    task, tier, encoding
+        The BIDS tasks to read; the tier of the TextGrids; the code page of the text files.
+
+    Examples
+    --------
+    >>> import tempfile, mne, numpy as np, soundfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     noise = np.random.default_rng(0).uniform(-1, 1, 16000)
+    ...     info = mne.create_info(["Fz", "Cz"], 1000, "eeg")
+    ...     raw = mne.io.RawArray(1e-5 * noise.reshape(2, -1), info, verbose="error")
+    ...     _ = raw.save(f"{folder}/s01_raw.fif", verbose="error")
+    ...     soundfile.write(f"{folder}/story.wav", noise, 8000)
+    ...     table = Path(folder, "trials.csv")
+    ...     _ = table.write_text("subject,eeg,audio,onset\\ns01,s01_raw.fif,story.wav,1.5\\n")
+    ...     study = read_study(table, sfreq=128)
+    >>> study.features, study.eeg("s01", 0).shape
+    (['envelope'], (256, 2))
+    """
+    source = Path(path).expanduser()
+    kind = kind_of(source)
+    rate = sfreq if sfreq is None or sfreq == "auto" else check_rate(sfreq)
+    delay = _checked_delay(delay)
+    check_choice(interpolate, (True, False), "interpolate")
+    check_choice(ica, (True, False), "ica")
+    check_choice(filter_method, ("fir", "butterworth"), "filter_method")
+    steps = Steps(notch, _checked_band(band), filter_method, interpolate, ica, reference)
+    naming = {"rename": rename, "channel_types": channel_types}
+    _check_applicable(source, kind, [TABLE, BIDS], features=features, delay=delay or None, **naming)
+    _check_applicable(source, kind, [TABLE], tier=tier, stream=stream)
+    _check_applicable(source, kind, [BIDS], task=task)
+    montage = None if montage is None else as_montage(montage)
+    table = _subjects(subjects, encoding)
+    if kind in (SAVED, CND):
+        study = load_study(source) if kind == SAVED else read_cnd(source)
+        return _with_subjects(_prepare_trials(study, rate, montage, steps), table)
+    specs = feature_specs("envelope" if features is None else features)
+    problems = Problems(source)
+    if kind == BIDS:
+        plan = plan_from_bids(source, problems, {"montage": montage, **naming}, task, encoding)
+    else:
+        options = {"montage": montage, "stream": stream, **naming}
+        plan = plan_from_table(source, problems, options, tier, encoding)
+    if table is not None and (absent := set(plan.subject_table.index) - set(table.index) - {""}):
+        problems.add(f"The subject table has no row for {listing(sorted(absent))}. Add them.")
+    return _with_subjects(study_from_plan(plan, problems, rate, specs, delay, steps), table)
+
+
+def kind_of(source: Path) -> str:
+    """SAVED, CND, BIDS or TABLE."""
+    wanted = f"Name {TABLE}, {BIDS}, {CND} or {SAVED}."
+    if source.is_dir():
+        if is_bids(source) or is_cnd(source):
+            return BIDS if is_bids(source) else CND
+        raise ValueError(
+            f"{source} is a folder with neither dataset_description.json (BIDS) nor dataSub*.mat "
+            f"(CND). {wanted}"
+        )
+    if not source.exists():
+        raise FileNotFoundError(f"{source} does not exist. {wanted}")
+    if source.name.lower().endswith((*SUFFIXES, ".eeg", ".vmrk", ".fdt")):
+        raise ValueError(
+            f"{source} is one recording, which does not say what was heard. "
+            "List it in a table with the columns subject, eeg and audio, and name that."
+        )
+    if source.suffix.lower() == ".mat":
+        raise ValueError(f"{source} is a MATLAB file. For a CND study, name its folder.")
+    with source.open("rb") as file:
+        is_netcdf = file.read(4).startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02"))
+    return SAVED if is_netcdf or source.suffix.lower() == ".nc" else TABLE
+
+
+def _checked_delay(delay: Any) -> float:
+    seconds = check_number(delay, "delay", "seconds")
+    if abs(seconds) >= LONGEST_DELAY:
+        raise ValueError(f"delay is {seconds:g} s. Give it in seconds, not milliseconds.")
+    return seconds
+
+
+def _checked_band(band: Any) -> tuple[float | None, float | None] | None:
+    edges = [None, None] if band is None else as_list(band)
+    if len(edges) != 2:
+        raise ValueError(f"band is {band!r}. Pass two edges in Hz, such as (1, 8) or (0.5, None).")
+    low, high = (None if edge in (None, 0) else check_rate(edge, "band") for edge in edges)
+    return (low, high) if low or high else None
+
+
+def _check_applicable(source: Path, kind: str, kinds: list[str], **options: Any) -> None:
+    for name, value in options.items():
+        if value is not None and kind not in kinds:
+            raise ValueError(
+                f"{source} is {kind}, but {name!r} is an option for {' or '.join(kinds)}. "
+                "Leave it out."
+            )
+
+
+def _prepare_trials(study: Study, sfreq: float | str | None, montage: Any, steps: Steps) -> Study:
+    """The same steps, for a study that is cut already."""
+    if montage is not None:
+        positions = locate(study.channels, montage_positions(montage))
+        study = Study(replace(contents_of(study), positions=positions))
+    study = steps.filter_trials(study)
+    rate = min(USUAL_RATE, study.sfreq) if isinstance(sfreq, str) else sfreq
+    if rate is not None and rate != study.sfreq:
+        study = preprocess.resample(study, rate)
+    return steps.clean(study, study.channels)
+
+
+def _subjects(subjects: Any, encoding: str | None) -> pd.DataFrame | None:
+    if subjects is None:
+        return None
+    if not isinstance(subjects, pd.DataFrame):
+        return read_subject_table(Path(subjects).expanduser(), encoding)
+    return (subjects.set_index("subject") if "subject" in subjects else subjects).rename(index=str)
+
+
+def _with_subjects(study: Study, table: pd.DataFrame | None) -> Study:
+    """Add the table's columns to those that the study has."""
+    if table is None:
+        return study
+    contents = add_subject_table(contents_of(study), table)
+    merged = study.subject_table.assign(**dict(contents.subject_table.items()))
+    return Study(replace(contents, subject_table=merged))

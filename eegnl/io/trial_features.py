@@ -1,0 +1,110 @@
+"""The features of planned trials, with each stimulus computed once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eegnl.data.checks import as_list, check_known
+from eegnl.data.reporting import listening, progress
+from eegnl.engine.arrays import Array
+from eegnl.features.audio import AUDIO_FEATURES
+from eegnl.features.impulse_trains import impulses
+from eegnl.io.trial_plan import MAIN, PlannedTrial
+
+Spec = Callable[[Any, float], Array]
+
+IMPULSES = "impulses"
+
+
+def feature_specs(features: Any) -> dict[str, Spec | None]:
+    """Each feature's recipe by name, from names or {name: recipe}. None is the impulse train."""
+    named = features if isinstance(features, Mapping) else {n: n for n in as_list(features)}
+    specs: dict[str, Spec | None] = {}
+    for name, spec in named.items():
+        if not isinstance(name, str) or not (isinstance(spec, str) or callable(spec)):
+            raise ValueError(
+                f"features holds {spec!r}. Pass names, or a dict that names each recipe, "
+                "such as {'loudness': eegnl.features.envelope('rms')}."
+            )
+        if isinstance(spec, str):
+            known = [*AUDIO_FEATURES, IMPULSES]
+            spec = AUDIO_FEATURES.get(check_known(spec, known, "audio feature", "eegnl"))
+        specs[name] = spec
+    return specs
+
+
+def recipes_for(labels: Sequence[str]) -> list[str]:
+    """The audio features behind a study's feature names, such as 'rms' for 'masker_rms'."""
+    known = [*AUDIO_FEATURES, IMPULSES]
+    return [name for name in known if any(f"_{label}".endswith(f"_{name}") for label in labels)]
+
+
+def _of_silence(spec: Spec, sfreq: float) -> Array:
+    with listening():  # this silence is meant, and needs no warning
+        return spec((np.zeros(48_000), 48_000), sfreq)
+
+
+class Stimuli:
+    """Hands out the same arrays and events to every trial that presents the same stimulus."""
+
+    def __init__(
+        self, trials: list[PlannedTrial], specs: Mapping[str, Spec | None], sfreq: float
+    ) -> None:
+        self._specs, self._sfreq = specs, sfreq
+        if None in specs.values() and all(trial.events is None for trial in trials):
+            raise ValueError(
+                f"{IMPULSES!r} are made of events, but {trials[0].file} names none. "
+                "Add a column 'events' with each trial's TextGrid or table."
+            )
+        self._whole: dict[tuple[Path | None, str], Array] = {}
+        self._shared: dict[tuple[Any, ...], Any] = {}
+        sounds = dict.fromkeys(path for trial in trials for path in trial.sounds.values())
+        recipes = {name: spec for name, spec in specs.items() if spec is not None}
+        with progress("Audio features", len(sounds) * len(recipes)) as advance:
+            for path in sounds:
+                for name, spec in recipes.items():
+                    values = np.asarray(spec(path, sfreq) if path else _of_silence(spec, sfreq))
+                    self._whole[path, name] = values.reshape(len(values), -1)
+                    advance()
+
+    def n_samples(self, trial: PlannedTrial) -> int:
+        heard = set(trial.sounds.values()) - {None}
+        lengths = [len(values) for (path, _), values in self._whole.items() if path in heard]
+        return min([round(trial.duration * self._sfreq), *lengths])
+
+    def features(self, trial: PlannedTrial) -> dict[str, Array]:
+        n_samples, found = self.n_samples(trial), {}
+        for prefix, path in trial.sounds.items():
+            for name, spec in self._specs.items():
+                if spec is not None:
+                    label = name if prefix == MAIN else f"{prefix}_{name}"
+                    found[label] = self._cut(path, name, n_samples)
+                elif prefix == MAIN:
+                    found[name] = self._impulses(self.events(trial), n_samples)
+        return found
+
+    def events(self, trial: PlannedTrial) -> pd.DataFrame | None:
+        """The events that begin before the trial ends."""
+        if trial.events is None:
+            return None
+        key = ("events", id(trial.events), trial.duration)
+        if key not in self._shared:
+            self._shared[key] = trial.events[trial.events["onset"] < trial.duration]
+        return self._shared[key]
+
+    def _cut(self, path: Path | None, name: str, n_samples: int) -> Array:
+        key, whole = (path, name, n_samples), self._whole[path, name]
+        if key not in self._shared:
+            silent = path is None
+            self._shared[key] = np.repeat(whole[:1], n_samples, 0) if silent else whole[:n_samples]
+        return self._shared[key]
+
+    def _impulses(self, events: pd.DataFrame | None, n_samples: int) -> Array:
+        if events is None:
+            return np.zeros((n_samples, 1))
+        return impulses(events, n_samples, self._sfreq)
