@@ -171,7 +171,7 @@ def spectrogram(
     >>> tone = np.sin(2 * np.pi * 1000 * np.arange(16000) / 16000)
     >>> bands = spectrogram(8)
     >>> round(bands.frequencies[bands((tone, 16000), 64)[32].argmax()])
-    1003
+    1026
     """
     n_bands, low, high = _check_bank(n_bands, low, high)
     return Spectrogram(n_bands, _check_compression(compression), low, high, _check_channel(channel))

@@ -16,7 +16,10 @@ from eegnl.io.textgrid import Tier, is_textgrid, parse_textgrid
 # The first of each that a table has is used.
 _ONSETS = ("onset", "start", "tmin", "xmin", "begin", "time")
 _ENDS = ("offset", "end", "tmax", "xmax", "stop")
-_LABELS = ("label", "trial_type", "text", "phoneme", "phone", "word", "description", "value")
+_LABELS = (
+    *("label", "trial_type", "trial type", "text"),
+    *("phoneme", "phone", "word", "description", "value"),
+)
 _SECONDS = ("", " (s)", " [s]", "_s")
 
 
@@ -59,6 +62,8 @@ def read_events(
         events = _from_tiers(parse_textgrid(decode(data, path, encoding), path), tier, path)
     else:
         events = _from_table(path, tier, encoding)
+    if events.empty:
+        warn(f"{path} gives no events, since no row or interval has a label. Check the file.")
     return events.sort_values("onset", kind="stable", ignore_index=True)
 
 

@@ -33,6 +33,11 @@ class Line(NamedTuple):
     def width(self) -> int:
         return max((i + 1 for i, cell in enumerate(self.cells) if cell), default=0)
 
+    @property
+    def worded(self) -> bool:
+        """Whether it could be a header: several cells, and no number among them."""
+        return self.width > 1 and not any(re.match(r"[-+]?\d+\b", cell) for cell in self.cells)
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -82,7 +87,10 @@ def _from_header(lines: list[Line], expected: Collection[str]) -> list[Line]:
         remark = line.cells[0].startswith("# ") or line.cells[0].endswith(":")
         return _named(line, expected), spans, not remark
 
-    return lines[max(range(len(top)), key=merit) :]
+    first = max(range(len(top)), key=merit)
+    if first and not _named(top[first], expected) and not top[first].worded:
+        first -= top[first - 1].worded  # rows wider than their header do not make it a title
+    return lines[first:]
 
 
 def _from_text(text: str, path: Path, expected: Collection[str]) -> Grid:
@@ -96,10 +104,9 @@ def _from_text(text: str, path: Path, expected: Collection[str]) -> Grid:
         if not lines:
             return 0, False, False, 0.0
         header = lines[0]
-        # Decimal commas split the rows evenly too, but leave a "header" that holds numbers.
-        worded = header.width > 1 and not any(re.match(r"[-+]?\d+\b", c) for c in header.cells)
         even = sum(len(line.cells) == len(header.cells) for line in lines)
-        return _named(header, expected), worded, header.width > 1, even
+        # Decimal commas split the rows evenly too, but leave a "header" that holds numbers.
+        return _named(header, expected), header.worded, header.width > 1, even
 
     delimiter = max(delimiters, key=merit)
     lines, closed = _split(text, delimiter)

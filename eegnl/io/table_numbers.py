@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from eegnl.io.table_cells import StoredNumber
 
 _MISSING = frozenset({"", "na", "n/a", "nan", "#n/a", "<na>", "null", "none"})
+# Typographic minus signs, and the full-width forms of East Asian keyboards.
+_ASCII = str.maketrans("−–－＋．，０１２３４５６７８９", "---+.,0123456789")
 _PLAIN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # a fraction, or some thousands
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
@@ -17,14 +19,14 @@ def is_missing(text: str) -> bool:
 
 
 def looks_numeric(text: str) -> bool:
-    return bool(_PLAIN.fullmatch(_signed(text)) or _GROUPED.fullmatch(_signed(text)))
+    return bool(_PLAIN.fullmatch(_plain(text)) or _GROUPED.fullmatch(_plain(text)))
 
 
 def decimal_signs(cells: Iterable[str]) -> frozenset[str]:
     """The decimal signs that these cells show beyond doubt."""
     signs: set[str] = set()
     for cell in cells:
-        text = _signed(cell)
+        text = _plain(cell)
         if isinstance(cell, StoredNumber) or _EITHER.fullmatch(text):
             continue
         if _PLAIN.fullmatch(text):
@@ -36,7 +38,7 @@ def decimal_signs(cells: Iterable[str]) -> frozenset[str]:
 
 def parse_number(cell: str, signs: frozenset[str]) -> float:
     """Read a number, given the decimal signs in use around it. Errors end a sentence about it."""
-    text = _signed(cell)
+    text = _plain(cell)
     if _EITHER.fullmatch(text) and not isinstance(cell, StoredNumber) and signs != {text[-4]}:
         whole, rest = text[:-4], text[-3:]
         raise ValueError(
@@ -52,5 +54,5 @@ def parse_number(cell: str, signs: frozenset[str]) -> float:
     return value
 
 
-def _signed(text: str) -> str:
-    return text.replace("−", "-").replace("–", "-")
+def _plain(text: str) -> str:
+    return text.translate(_ASCII)

@@ -18,9 +18,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk")
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk", "cp949")
 _FOREIGN_WORD = re.compile(r"(?<![A-Za-z])[A-Za-z]*[^\x00-\x7f][A-Za-z\x80-\U0010ffff]*")
 _JOINERS = "’´–—·×\xa0"  # the signs that Western text puts between two letters
+_PUNCTUATION = frozenset("‘’“”„«»–—…¿¡€\xa0")
+# The accented letters that Western languages put side by side.
+_PAIRS = re.compile(
+    "ç[ãõáàâéóúûüí]|é[éçèâïë]|ëé|[äöüß]{2}|[ñü][áéíóúèï]|[áéíú]ñ|[áéíóúæö]ð|þ[áéíóúýæö]"
+)
 _MOST_LISTED = 50
 
 
@@ -153,9 +158,13 @@ def _mostly_utf8(data: bytes) -> bool:
 
 def _looks_western(word: str) -> bool:
     """Other code pages, read as cp1252, give runs of accents, or signs and capitals in a word."""
-    if re.search(r"[\ufffdƒˆ˜‡†‰¤¦¨¬¯¸]|[ÃÂ][\x80-\xbf]|[À-ÿ]{4}|^[À-ÿ]{3}$|[šžŠŽŸ]", word):
+    if re.search(r"[\ufffdƒˆ˜‡†‰¤¦¨¬¯¸]|[ÃÂ][\x80-\xbf]|^Ã$|[À-ÿ]{4}|^[À-ÿ]{3}$|[šžŠŽŸ]", word):
         return False
     if re.search(r"[a-z][À-ÖØ-ÞŒ]|[A-Za-z][‚„¡¢£¥§¹¼¾¿¶]|[¥£³¹¼¾][a-z]", word):
         return False
+    for run in re.findall(r"[^\x00-\x7f]{2,}", word):
+        pairs = (run[i : i + 2].lower() for i in range(len(run) - 1))
+        if not all(_PAIRS.fullmatch(pair) or set(pair) & _PUNCTUATION for pair in pairs):
+            return False
     inner = re.findall(r"(?<=[^\W\d_])[\W²³](?=[^\W\d_])", word)
     return all(sign in _JOINERS for sign in inner)

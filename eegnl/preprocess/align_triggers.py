@@ -100,9 +100,8 @@ def align_clocks(
     leaders = [clock for clock in found if len(clock) >= _RIVAL * len(found[0])]
     best = max(leaders, key=lambda clock: round(search.evidence(clock), 9))
     others = [clock for clock in found if _shared(clock, best) <= len(clock) / 2]
-    if len(best) < search.n_possible or len(best) < 3:
-        _check_beats_chance(best, search)
-        _check_no_jump(best, others, search)
+    _check_beats_chance(best, search)
+    _check_no_jump(best, others, search)
     _check_unrivalled(best, others, search)
     if len(best) < search.n_possible / 2:
         warn(
@@ -148,6 +147,14 @@ class _Search:
     def evidence(self, clock: ClockMap) -> float:
         """Matches, each weighted by the rarity of its label."""
         return float(np.sum(1 / self._partners[clock.source_index]))
+
+    def joins_ends(self, clock: ClockMap) -> bool:
+        """Whether the first triggers of the two lists are a pair, and so are the last."""
+        targets = self.target[np.isin(self._target_codes, self._codes)]
+        return bool(
+            np.ptp(self.source[clock.source_index]) == np.ptp(self.source[self._usable])
+            and np.ptp(self.target[clock.target_index]) == np.ptp(targets)
+        )
 
     def chance(self, clock: ClockMap) -> float:
         """How many matches as full and as tight as this one unrelated lists would give."""
@@ -265,10 +272,10 @@ def _check_unrivalled(best: ClockMap, others: list[ClockMap], search: _Search) -
             continue
         if _spread(other) > 3 * noise:
             continue
-        if len(other) < len(best) == search.n_usable:
+        if len(other) < len(best) and search.joins_ends(best):
             warn(
-                "The triggers are evenly spaced, so they were paired in order. That is wrong if "
-                "one list lacks its first trigger and the other its last."
+                "The triggers are evenly spaced, so they were paired in order, from first to last. "
+                "That is wrong if one list lacks its first trigger and the other its last."
             )
             return
         raise ValueError(
@@ -310,9 +317,7 @@ def _codes(
     if source is None and target is None:
         return np.zeros(n_source, int), np.zeros(n_target, int)
     if source is None or target is None or (len(source), len(target)) != (n_source, n_target):
-        raise ValueError(
-            f"Pass {n_source} source_labels and {n_target} target_labels, one a trigger, or neither."
-        )
+        raise ValueError(f"Pass {n_source} source_labels and {n_target} target_labels, or neither.")
     ours, theirs = list(map(_label, source)), list(map(_label, target))
     if not set(ours) & set(theirs):
         raise ValueError(
