@@ -14,11 +14,13 @@ import xarray as xr
 
 from eegnl.data import assemble, describe
 from eegnl.data.checks import as_list, check_known, check_rate, listing, pick
-from eegnl.data.contents import Contents, Trial, column_labels
+from eegnl.data.contents import Contents, Trial
+from eegnl.data.derived import Derived, Feature
 from eegnl.data.filtering import band_filter, filter_contents
 from eegnl.data.labels import channel_coords
 from eegnl.data.signal import Signal
 from eegnl.data.study_file import write_study
+from eegnl.data.terms import find_terms, term_coords
 
 Names = str | Sequence[str]
 
@@ -236,12 +238,12 @@ class Study:
         array = self._labelled(self._trial(subject, trial).eeg, "eeg", "channel", coords)
         return array.assign_attrs(units=self.unit) if self.unit else array
 
-    def feature(self, name: str, subject: str, trial: int) -> xr.DataArray:
-        """One trial of a feature, (time, feature)."""
-        name = check_known(name, self.features, "feature")
-        signal = self._trial(subject, trial).features[name]
-        coords = {"feature": column_labels(name, signal.shape[1])}
-        return self._labelled(signal, name, "feature", coords)
+    def feature(self, name: Feature | Sequence[Feature], subject: str, trial: int) -> xr.DataArray:
+        """One trial of a feature, a derived feature or a list of them, (time, feature)."""
+        terms, own = find_terms(self._contents, name), self._trial(subject, trial)
+        signal = Signal.of(np.hstack([term.signal(own).read() for term in terms]))
+        label = " + ".join(term.name for term in terms)
+        return self._labelled(signal, label, "feature", term_coords(terms))
 
     def events(self, subject: str, trial: int) -> pd.DataFrame:
         """One trial's events, with `onset` in seconds from its start; empty if it has none."""
@@ -284,8 +286,18 @@ class Study:
         return Study(contents.narrowed())
 
     def with_features(self, features: Mapping[str, Any]) -> Study:
-        """A Study with features added or replaced, given as in `from_arrays`."""
+        """A Study with features added or replaced, given as in `from_arrays` or derived."""
+        if isinstance(features, Mapping):
+            features = {name: self._arrays_of(given) for name, given in features.items()}
         return Study(assemble.add_features(self._contents, features, copy=True))
+
+    def _arrays_of(self, given: Any) -> Any:
+        if not isinstance(given, Derived):
+            return given
+        (term,) = find_terms(self._contents, given)
+        arrays = {signal: signal.read() for signal in term.signals.values()}
+        trials = self._contents.trials.items()
+        return {subject: [arrays[term.signal(trial)] for trial in own] for subject, own in trials}
 
     def filter(
         self,

@@ -1,7 +1,8 @@
 """The one pass over the samples: a stretch of a trial in, its moments out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,51 @@ class Samples:
     values: Array  # (time, columns), any float type
     centre: Array  # (columns,)
     has_nan: bool = False
+
+    def centred(self, start: int = 0, stop: int | None = None) -> Array:
+        """In float64, with zero for NaN."""
+        rows = np.subtract(self.values[start:stop], self.centre, dtype=np.float64)
+        return np.nan_to_num(rows, copy=False) if self.has_nan else rows
+
+    def rows(self, start: int, stop: int, good: Mask | None) -> tuple[Array, Array]:
+        """The centred rows, zero where they are not good, and each column's sum of squares."""
+        rows = self.centred(start, stop)
+        if good is not None:
+            rows[~good] = 0
+        return rows, np.einsum("to,to->o", rows, rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Summed:
+    """The outputs of trials that share a design. XᵀY is linear in Y, so their sum gives it at once.
+
+    Row t is row t − shift of the arrays, circularly.
+    """
+
+    values: Array  # (time, columns), centred
+    squares: Array
+    shift: int = 0
+
+    @classmethod
+    def of(cls, trials: Iterable[Samples], length: int) -> "Summed":
+        """A trial of another length is cut, or repeated from its start."""
+        values: Any = 0
+        squares: Any = 0
+        for trial in trials:
+            rows = trial.centred()
+            rows = rows if len(rows) == length else np.resize(rows, (length, rows.shape[1]))
+            values += rows
+            squares += np.square(rows, out=rows)
+        return cls(values, squares)
+
+    def rows(self, start: int, stop: int, good: Mask | None) -> tuple[Array, Array]:
+        first = (start - self.shift) % len(self.values)
+        picks: Array | slice = slice(first, first + stop - start)
+        if first + stop - start > len(self.values):
+            picks = (first + np.arange(stop - start)) % len(self.values)
+        if good is None:
+            return self.values[picks], np.ones(stop - start) @ self.squares[picks]
+        return self.values[picks] * good[:, None], good @ self.squares[picks]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,19 +105,15 @@ def input_moments(design: Design, start: int, stop: int) -> InputMoments:
     return InputMoments(lags, int(good.sum()), products[:, -1].copy(), top, edges, changes[rows])
 
 
-def output_moments(design: Design, y: Samples, start: int, stop: int) -> OutputMoments:
+def output_moments(design: Design, y: Samples | Summed, start: int, stop: int) -> OutputMoments:
     """The moments of y, and of y with the design, over the good rows from start to stop."""
     lags, outputs, n_lags = design.lags, y.values.shape[1], design.lags.longest
     history = design.history(start, stop)
     sums, squares = np.zeros(outputs), np.zeros(outputs)
     products = np.zeros((len(history), n_lags, outputs))
     for a, b in _pieces(start, stop, rows_per_call(len(history), n_lags, outputs)):
-        rows = np.subtract(y.values[a:b], y.centre, dtype=np.float64)
-        if y.has_nan:
-            np.nan_to_num(rows, copy=False)
-        if design.good is not None:
-            rows[~design.good[a:b]] = 0
+        rows, squared = y.rows(a, b, None if design.good is None else design.good[a:b])
         sums += np.ones(b - a) @ rows
-        squares += np.einsum("to,to->o", rows, rows)
+        squares += squared
         products += lagged_products(history[:, a - start : b - start + n_lags - 1], rows, n_lags)
     return OutputMoments(sums, squares, products[lags.inputs, lags.steps])

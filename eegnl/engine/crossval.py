@@ -1,23 +1,30 @@
-"""Cross-validation, plain and nested, with one decomposition per distinct training set."""
+"""Cross-validation, plain and nested, with one decomposition per training set and penalty."""
 
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from eegnl.engine.arrays import Array
 from eegnl.engine.folds import Folds
 from eegnl.engine.parallel import parallel_map
+from eegnl.engine.penalty import Candidates
 from eegnl.engine.regression import Blocks, Regression
-from eegnl.engine.ridge import Decomposition, Penalty
 
 
 @dataclass(frozen=True, eq=False)
 class Validated:
-    fold_scores: Array  # (folds, alphas, outputs)
+    fold_scores: Array  # (folds, candidates, outputs)
     inner_scores: Array | None  # the same, each fold's from a cross-validation that never saw it
-    final: Decomposition  # of all rows
+
+    def choices(self, n_sharing: int) -> Array:
+        """The candidate (folds, outputs) at which each fold is scored."""
+        judged = self.inner_scores
+        if judged is None:
+            judged = np.broadcast_to(mean_of_known(self.fold_scores, 0), self.fold_scores.shape)
+        return best_candidates(judged, n_sharing)
 
 
 def mean_of_known(values: Array, axis: int) -> Array:
@@ -42,36 +49,33 @@ def training_sets(folds: Folds, nested: bool) -> dict[Blocks, list[tuple[int, Bl
 
 
 def cross_validate(
-    regression: Regression,
-    penalty: Penalty,
-    alphas: Array,
-    nested: bool,
-    advance: Callable[[], None],
+    regression: Regression, candidates: Candidates, nested: bool, advance: Callable[[], object]
 ) -> Validated:
-    """Score every alpha on every fold. `advance` is called after each training set."""
+    """Score every candidate on every fold. `advance` is called per training set and penalty."""
     uses = training_sets(regression.folds, nested)
-    shape = (len(regression.folds.outer), len(alphas), len(regression.outputs[0].sums))
-    outer, inner_sums, inner_counts = np.empty(shape), np.zeros(shape), np.zeros(shape)
+    shape = (len(regression.folds.outer), len(candidates), regression.n_outputs)
+    outer, inner_sums, inner_counts = np.empty(shape), np.zeros(shape), np.zeros(shape, np.int32)
+    tasks = list(product(uses, range(len(candidates.penalties))))
+    keep = regression.can_keep(len(tasks))
 
-    def run(held_out: Blocks) -> Array | Decomposition:
-        if not held_out:
-            return regression.decomposition(held_out, penalty)
-        return regression.scores(held_out, [test for _, test in uses[held_out]], penalty, alphas)
+    def run(task: tuple[Blocks, int]) -> Array:
+        held_out, number = task
+        decomposition = regression.decomposition(held_out, candidates.penalties[number], keep)
+        alphas = candidates.alphas[candidates.which == number, None]
+        return regression.scores(decomposition, held_out, [t for _, t in uses[held_out]], alphas)
 
-    held_outs = [*uses, frozenset()]
-    for result, held_out in zip(parallel_map(run, held_outs), held_outs, strict=True):
-        if isinstance(result, Decomposition):
-            final = result
-            continue
+    for result, (held_out, number) in zip(parallel_map(run, tasks), tasks, strict=True):
+        own = candidates.which == number
         for scores, (fold, test) in zip(result, uses[held_out], strict=True):
             if test == held_out:
-                outer[fold] = scores
+                outer[fold, own] = scores
             else:
-                inner_sums[fold] += np.nan_to_num(scores)
-                inner_counts[fold] += ~np.isnan(scores)
+                known = ~np.isnan(scores)
+                inner_sums[fold, own] += np.where(known, scores, 0)
+                inner_counts[fold, own] += known
         advance()
     inner = inner_sums / np.where(inner_counts > 0, inner_counts, np.nan) if nested else None
-    return Validated(outer, inner, final)
+    return Validated(outer, inner)
 
 
 def best_candidates(scores: Array, n_sharing: int) -> Array:
@@ -85,11 +89,23 @@ def best_candidates(scores: Array, n_sharing: int) -> Array:
     return np.repeat(best, n_sharing, axis=-1)
 
 
-def held_out_scores(validated: Validated, n_sharing: int) -> Array:
-    """Each fold's scores (folds, outputs) at the candidate chosen for it."""
-    scores = validated.fold_scores
-    judged = validated.inner_scores
-    if judged is None:
-        judged = mean_of_known(scores, axis=0)[None]
-    chosen = best_candidates(judged, n_sharing)
-    return np.take_along_axis(scores, chosen[:, None, :], axis=1)[:, 0]
+def at_choices(scores: Array, choices: Array) -> Array:
+    """Shapes: scores (folds, candidates, outputs), choices and result (folds, outputs)."""
+    return np.take_along_axis(scores, choices[:, None, :], axis=1)[:, 0]
+
+
+def train(
+    regression: Regression, held_out: Blocks, candidates: Candidates, chosen: Array
+) -> tuple[Array, Array]:
+    """The weights (columns, outputs) at each output's chosen candidate, and the flat columns."""
+    xy = regression.training_rows(held_out).xy
+    weights = np.empty_like(xy)
+    numbers = np.unique(candidates.which[chosen])
+    for number in numbers:
+        own = candidates.which[chosen] == number if len(numbers) > 1 else slice(None)
+        keep = regression.can_keep(len(numbers) * len(regression.folds.outer))
+        decomposition = regression.decomposition(held_out, candidates.penalties[number], keep)
+        weights[:, own] = decomposition.solve(xy[:, own], candidates.alphas[chosen][None, own])[
+            :, 0
+        ]
+    return weights, ~decomposition.varies

@@ -1,6 +1,9 @@
 """A regression held as the moments of its parts: train on any blocks, score on any others."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -11,7 +14,8 @@ from eegnl.engine.arrays import Array
 from eegnl.engine.cache import Cache
 from eegnl.engine.folds import Folds
 from eegnl.engine.moments import InputMoments, OutputMoments
-from eegnl.engine.ridge import Decomposition, Penalty, correlation
+from eegnl.engine.penalty import Penalty
+from eegnl.engine.ridge import Decomposition, correlation
 
 Blocks = frozenset[int]
 
@@ -19,8 +23,9 @@ Blocks = frozenset[int]
 _FLAT = 1e-12
 # Weights solved in one step: enough for BLAS to be efficient, few enough to stay in cache.
 _WEIGHTS_AT_ONCE = 2**17
-# Square matrices up to this size are kept; larger ones would be most of a fit's memory.
-_MOST_COLUMNS_KEPT = 640
+# One fit's square matrices are kept up to this size. More would push the moments out of the
+# cache, and be most of the fit's memory.
+_MOST_BYTES_KEPT = 64 * 10**6
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +42,8 @@ class Rows:
 class Regression:
     """`inputs` and `outputs` hold one entry for each of `folds.parts`.
 
-    Decompositions go into `cache` under `key`, which must stand for the inputs and the folds.
+    The model takes the design columns in `columns`, or all. Decompositions go into `cache` under
+    `key`, which must stand for the inputs, the columns and the folds.
     """
 
     def __init__(
@@ -47,64 +53,92 @@ class Regression:
         folds: Folds,
         cache: Cache,
         key: Hashable,
+        columns: Array | None = None,
     ) -> None:
-        self.inputs, self.outputs, self.folds = inputs, outputs, folds
+        self.inputs, self.folds = inputs, folds
         self._cache, self._key = cache, key
-        self._keeps = inputs[0].lags.size <= _MOST_COLUMNS_KEPT
+        self.columns: Array | slice = slice(None) if columns is None else columns
         self._x = reduce(add, inputs[: len(folds.blocks)])
-        self._y = reduce(add, outputs[: len(folds.blocks)])
-        self._gram = self._x.gram()
+        self._gram = self._gram_of(self._x)
+        self._take_outputs(outputs)
+
+    def _take_outputs(self, outputs: Sequence[OutputMoments]) -> None:
+        self._outputs = [OutputMoments(y.sums, y.squares, y.cross[self.columns]) for y in outputs]
+        self._y = reduce(add, self._outputs[: len(self.folds.blocks)])
+        self.n_outputs = len(self._y.sums)
+
+    def with_outputs(self, outputs: Sequence[OutputMoments]) -> Regression:
+        """The same design, and so the same decompositions, with other outputs."""
+        other = copy(self)
+        other._take_outputs(outputs)
+        return other
+
+    def _gram_of(self, x: InputMoments) -> Array:
+        return x.gram()[self.columns][:, self.columns]
+
+    def can_keep(self, n_matrices: int) -> bool:
+        return n_matrices * self._gram.nbytes <= _MOST_BYTES_KEPT
 
     def training_count(self, held_out: Blocks) -> float:
         return self._x.count - sum(self.inputs[i].count for i in self.folds.left_out(held_out))
 
+    def _training_sums(self, held_out: Blocks) -> Array:
+        left_out = sum(self.inputs[part].sums for part in self.folds.left_out(held_out))
+        return (self._x.sums - left_out)[self.columns]
+
     def training_rows(self, held_out: Blocks) -> Rows:
         parts = self.folds.left_out(held_out)
-        sums = self._x.sums - sum(self.inputs[part].sums for part in parts)
-        y = self._y - reduce(add, (self.outputs[part] for part in parts)) if parts else self._y
-        return _rows(self.training_count(held_out), sums, y, self._y.squares)
+        y = self._y - reduce(add, (self._outputs[part] for part in parts)) if parts else self._y
+        count, sums = self.training_count(held_out), self._training_sums(held_out)
+        return _rows(count, sums, y, self._y.squares)
 
     def training_covariance(self, held_out: Blocks) -> Array:
-        parts = self.folds.left_out(held_out)
-        x = reduce(add, (self.inputs[part] for part in parts), InputMoments.zero(self._x.lags))
-        gram = x.gram()
+        left_out = (self.inputs[part] for part in self.folds.left_out(held_out))
+        gram = self._gram_of(reduce(add, left_out, InputMoments.zero(self._x.lags)))
         np.subtract(self._gram, gram, out=gram)
-        return _centre(gram, self._x.count - x.count, self._x.sums - x.sums, self._gram.diagonal())
+        count, sums = self.training_count(held_out), self._training_sums(held_out)
+        return _centre(gram, count, sums, self._gram.diagonal())
 
-    def decomposition(self, held_out: Blocks, penalty: Penalty) -> Decomposition:
+    def decomposition(self, held_out: Blocks, penalty: Penalty, keep: bool) -> Decomposition:
         found = self._cache.get(self._key, (held_out, penalty))
         if found is None:
-            xx = self.training_covariance(held_out)
             left_out = self.folds.trials_in(self.folds.left_out(held_out))
-            found = Decomposition.of(xx, penalty.sizes(xx, len(self.folds.lengths) - left_out))
-            if self._keeps:
+            n_trials = len(self.folds.lengths) - left_out
+            found = Decomposition.of(self.training_covariance(held_out), penalty, n_trials)
+            if keep:
                 self._cache.put(self._key, (held_out, penalty), found, found.nbytes)
         return found
 
-    def test_rows(self, blocks: Blocks) -> tuple[Array, Rows]:
-        """The input covariance and the other moments of some blocks."""
-        x = reduce(add, (self.inputs[block] for block in sorted(blocks)))
-        y = reduce(add, (self.outputs[block] for block in sorted(blocks)))
+    def test_rows(self, blocks: Blocks) -> Rows:
+        count = sum(self.inputs[block].count for block in blocks)
+        sums = reduce(add, (self.inputs[block].sums for block in sorted(blocks)))
+        y = reduce(add, (self._outputs[block] for block in sorted(blocks)))
+        return _rows(count, sums[self.columns], y, y.squares)
+
+    def test_covariance(self, blocks: Blocks) -> Array:
         xx = self._cache.get(self._key, blocks)
         if xx is None:
-            xx = x.gram()
-            xx = _centre(xx, x.count, x.sums, xx.diagonal().copy())
-            if self._keeps:
+            x = reduce(add, (self.inputs[block] for block in sorted(blocks)))
+            xx = self._gram_of(x)
+            xx = _centre(xx, x.count, x.sums[self.columns], xx.diagonal().copy())
+            if self.can_keep(len(self.folds.blocks)):
                 self._cache.put(self._key, blocks, xx, xx.nbytes)
-        return xx, _rows(x.count, x.sums, y, y.squares)
+        return xx
 
     def scores(
-        self, held_out: Blocks, tests: Sequence[Blocks], penalty: Penalty, alphas: Array
+        self, decomposition: Decomposition, held_out: Blocks, tests: Sequence[Blocks], alphas: Array
     ) -> Array:
-        """Train without `held_out` and score on each test. Shape: (tests, alphas, outputs)."""
-        decomposition = self.decomposition(held_out, penalty)
+        """Train without `held_out`, whose decomposition this is, and score on each test.
+
+        Shapes: alphas (k, 1), result (tests, k, outputs).
+        """
         xy = self.training_rows(held_out).xy
-        tested = [self.test_rows(blocks) for blocks in tests]
+        tested = [(self.test_covariance(blocks), self.test_rows(blocks)) for blocks in tests]
         result = np.empty((len(tests), len(alphas), xy.shape[1]))
         step = max(16, _WEIGHTS_AT_ONCE // (len(xy) * len(alphas)))
         for start in range(0, xy.shape[1], step):
             some = slice(start, start + step)
-            weights = decomposition.solve(xy[:, some], alphas[:, None])
+            weights = decomposition.solve(xy[:, some], alphas)
             for out, (xx, rows) in zip(result, tested, strict=True):
                 out[:, some] = correlation(weights, xx, rows.xy[:, some], rows.yy[some])
         return result

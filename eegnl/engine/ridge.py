@@ -6,46 +6,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eegnl.engine.arrays import Array
-
-
-@dataclass(frozen=True)
-class Penalty:
-    """The penalty is alpha · Σ size[column] · w[column]².
-
-    `groups` counts each group's design columns. With `per_trial`, size is that number times the
-    training trials. Without, it is the group's mean variance in the training set, so that alpha is
-    free of units.
-    """
-
-    groups: tuple[int, ...]
-    per_trial: float | None = None
-
-    def sizes(self, xx: Array, n_trials: float) -> Array:
-        if self.per_trial is not None:
-            return np.full(len(xx), self.per_trial * n_trials)
-        group = np.repeat(np.arange(len(self.groups)), self.groups)
-        varying = np.bincount(group, xx.diagonal() > 0)
-        return (np.bincount(group, xx.diagonal()) / np.maximum(varying, 1))[group]
+from eegnl.engine.arrays import Array, Mask
+from eegnl.engine.penalty import Penalty
 
 
 @dataclass(frozen=True, eq=False)
 class Decomposition:
-    """(xx + alpha · diag(sizes))⁻¹ = basis · diag(1 / (values + alpha)) · basisᵀ for any alpha."""
+    """(xx + alpha · penalty)⁻¹ = basis · diag(1 / (values + alpha)) · basisᵀ for any alpha."""
 
     values: Array
     basis: Array
+    varies: Mask  # for each column
 
     @classmethod
-    def of(cls, xx: Array, sizes: Array) -> Decomposition:
-        """Decompose xx, overwriting it. Columns that do not vary get no weight."""
-        varies = xx.diagonal() > 0
-        scale = varies / np.sqrt(np.where(varies, sizes, 1))
+    def of(cls, xx: Array, penalty: Penalty, n_trials: float) -> Decomposition:
+        """Decompose xx, overwriting it. A flat column gets only what smoothing lends it."""
+        varies, sizes, smoother = xx.diagonal() > 0, penalty.sizes(xx, n_trials), penalty.smoother()
+        weighted = varies if smoother is None else sizes > 0
+        scale = weighted / np.sqrt(np.where(weighted, sizes, 1))
         xx *= scale
         xx *= scale[:, None]
-        values, basis = np.linalg.eigh(xx)
+        values, basis = np.linalg.eigh(xx if smoother is None else smoother @ xx @ smoother)
+        if smoother is not None:
+            basis = smoother @ basis
         basis *= scale[:, None]
-        return cls(values, basis)
+        return cls(values, basis, varies)
 
     def solve(self, xy: Array, alphas: Array) -> Array:
         """The weights for every alpha. Without a penalty they are those of least norm.

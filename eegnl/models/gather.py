@@ -1,17 +1,17 @@
 """A problem's moments: from the cache, sliced from a wider entry, or else from the samples."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
-from eegnl.engine.accumulate import Design, Samples, input_moments, output_moments
+from eegnl.data.shared_cache import CACHE, Key
+from eegnl.engine.accumulate import Design, Samples, Summed, input_moments, output_moments
 from eegnl.engine.arrays import Array
 from eegnl.engine.folds import Folds, Part
 from eegnl.engine.lags import Lags
 from eegnl.engine.moments import InputMoments, OutputMoments
 from eegnl.engine.parallel import parallel_map
 from eegnl.models.problem import Problem
-from eegnl.models.shared_cache import CACHE, Key
 
 # Long trials are cut into tasks of this many rows, to keep all cores busy and buffers small.
 _TASK_ROWS = 2**15
@@ -104,17 +104,19 @@ def _batches(pieces: Sequence[Piece]) -> Iterator[list[Piece]]:
         yield batch
 
 
-def _sum_inputs(problem: Problem, parts: Sequence[Part]) -> list[InputMoments]:
-    pieces = _pieces_by_trial(parts)
-    # Repeats of a stimulus have equal moments: compute the first, and count the rest.
-    keys = {trial: (problem.design_key(trial), tuple(own)) for trial, own in pieces.items()}
-    repeats = Counter(keys.values())
+def repeats_of(problem: Problem, parts: Sequence[Part]) -> list[tuple[list[int], list[Piece]]]:
+    """The trials with one design and the same pieces, as repeats of a stimulus are, and those."""
+    groups = defaultdict(list)
+    for trial, pieces in _pieces_by_trial(parts).items():
+        groups[problem.design_key(trial), tuple(pieces)].append(trial)
+    return [(trials, list(pieces)) for (_, pieces), trials in groups.items()]
 
+
+def _sum_inputs(problem: Problem, parts: Sequence[Part]) -> list[InputMoments]:
     def tasks() -> Iterator[tuple[Design, list[Piece], int]]:
-        for trial, key in keys.items():
-            if count := repeats.pop(key, 0):
-                design = problem.design(trial)
-                yield from ((design, batch, count) for batch in _batches(pieces[trial]))
+        for trials, pieces in repeats_of(problem, parts):
+            design = problem.design(trials[0])
+            yield from ((design, batch, len(trials)) for batch in _batches(pieces))
 
     def run(task: tuple[Design, list[Piece], int]) -> list[tuple[int, InputMoments]]:
         design, batch, count = task
@@ -124,12 +126,14 @@ def _sum_inputs(problem: Problem, parts: Sequence[Part]) -> list[InputMoments]:
 
 
 def _sum_outputs(problem: Problem, parts: Sequence[Part]) -> list[OutputMoments]:
-    def tasks() -> Iterator[tuple[Design, Samples, list[Piece]]]:
-        for trial, pieces in _pieces_by_trial(parts).items():
-            design, y = problem.design(trial), problem.y.read(trial)
+    def tasks() -> Iterator[tuple[Design, Samples | Summed, list[Piece]]]:
+        for trials, pieces in repeats_of(problem, parts):
+            design = problem.design(trials[0])
+            ys = map(problem.y.read, trials)
+            y = Summed.of(ys, len(design.x.values)) if trials[1:] else next(ys)
             yield from ((design, y, batch) for batch in _batches(pieces))
 
-    def run(task: tuple[Design, Samples, list[Piece]]) -> list[tuple[int, OutputMoments]]:
+    def run(task: tuple[Design, Samples | Summed, list[Piece]]) -> list[tuple[int, OutputMoments]]:
         design, y, batch = task
         return [(part, output_moments(design, y, a, b)) for part, a, b in batch]
 

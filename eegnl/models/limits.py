@@ -6,10 +6,10 @@ import numpy as np
 
 from eegnl.data.checks import place
 from eegnl.data.contents import Contents
+from eegnl.data.shared_cache import CACHE, Key
 from eegnl.data.signal import Signal
 from eegnl.engine.lags import Lags
 from eegnl.models.problem import Problem
-from eegnl.models.shared_cache import CACHE, Key
 
 # A fit holds about a dozen square matrices of this side: 10 GB, and minutes per fold.
 MOST_WEIGHTS = 10_000

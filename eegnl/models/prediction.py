@@ -1,5 +1,6 @@
 """Apply a fitted model to a Study."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -7,12 +8,14 @@ import numpy as np
 import xarray as xr
 
 from eegnl.data.checks import check_known, listing
-from eegnl.data.contents import Trial
+from eegnl.data.contents import Contents, Trial
 from eegnl.data.signal import Signal
 from eegnl.data.study import Study, contents_of
+from eegnl.data.terms import Term
 from eegnl.engine.arrays import Array
 from eegnl.engine.convolve import convolve
 from eegnl.engine.lags import Lags
+from eegnl.models.trf_setup import stored_terms
 
 
 def predict(fit: xr.Dataset, study: Study) -> Study:
@@ -53,7 +56,8 @@ def predict(fit: xr.Dataset, study: Study) -> Study:
     for dim in {"feature", "channel"} - set(model.dims):
         model = _restore_dimension(model, dim, forward)
     contents = contents_of(study.sel(channel=model.channel.values))
-    names, widths = _feature_groups(model, contents.feature_widths)
+    terms = _terms(fit, model, contents)
+    names, widths = [term.name for term in terms], [term.width for term in terms]
     pad_mean = not forward and fit.attrs["convention"] == "relative"
     if fit.attrs["convention"] == "mtrf":
         model = model / contents.sfreq
@@ -62,7 +66,7 @@ def predict(fit: xr.Dataset, study: Study) -> Study:
 
     def apply(subject: str, number: int, trial: Trial) -> Trial:
         own = _model_for(model, subject, trial.condition)
-        inputs = [trial.features[name] for name in names] if forward else [trial.eeg]
+        inputs = [term.signal(trial) for term in terms] if forward else [trial.eeg]
         weights = own.weights.transpose(*order).values
         values = _output(inputs, weights, lags, pad_mean) + own.intercept.values
         if forward:
@@ -85,16 +89,16 @@ def _restore_dimension(model: xr.Dataset, dim: str, forward: bool) -> xr.Dataset
     return expanded
 
 
-def _feature_groups(model: xr.Dataset, known: dict[str, int]) -> tuple[list[str], list[int]]:
-    of_column = np.atleast_1d(model.feature_name.values).tolist()
-    names = [check_known(name, list(known), "feature") for name in dict.fromkeys(of_column)]
-    for name in names:
-        if of_column.count(name) != known[name]:
+def _terms(fit: xr.Dataset, model: xr.Dataset, contents: Contents) -> list[Term]:
+    widths = Counter(np.atleast_1d(model.feature_name.values).tolist())
+    terms = stored_terms(fit, contents, list(widths))
+    for term, width in zip(terms, widths.values(), strict=True):
+        if term.width != width:
             raise ValueError(
-                f"{name!r} has {of_column.count(name)} columns in the fit, but {known[name]} in "
-                "the study. Compute it the same way for both."
+                f"{term.name!r} has {width} columns in the fit, but {term.width} in the study. "
+                "Compute it the same way for both."
             )
-    return names, [known[name] for name in names]
+    return terms
 
 
 def _model_for(model: xr.Dataset, subject: str, condition: str | None) -> xr.Dataset:

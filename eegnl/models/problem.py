@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
+from eegnl.data.shared_cache import CACHE, Key
 from eegnl.data.signal import Signal
 from eegnl.engine.accumulate import Design, Samples
 from eegnl.engine.arrays import Array, Mask
 from eegnl.engine.lags import Lags
-from eegnl.models.shared_cache import CACHE, Key
 
 
 class Side:

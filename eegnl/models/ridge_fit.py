@@ -1,88 +1,99 @@
 """Fit and cross-validate many subjects' problems, sharing the work of those with one design."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from eegnl.data.reporting import progress
+from eegnl.data.shared_cache import CACHE, Key
 from eegnl.engine.arrays import Array, Mask
 from eegnl.engine.crossval import (
+    at_choices,
     best_candidates,
     cross_validate,
-    held_out_scores,
     mean_of_known,
+    train,
     training_sets,
 )
-from eegnl.engine.folds import Folds
 from eegnl.engine.moments import OutputMoments
 from eegnl.engine.parallel import serial_blas
 from eegnl.engine.regression import Regression
-from eegnl.engine.ridge import Penalty
 from eegnl.models.gather import gather_inputs, gather_outputs
 from eegnl.models.problem import Problem
-from eegnl.models.shared_cache import CACHE, Key
+from eegnl.models.setup import Setup
 
-# Subjects are solved together until their XᵀY take this many bytes.
+# Subjects are solved together until their arrays take this many bytes.
 _BATCH_BYTES = 2**27
 
 
 @dataclass(frozen=True, eq=False)
 class RidgeFit:
-    weights: Array  # (design columns, outputs)
+    """One problem's result. Choices are indices into the search's candidates."""
+
+    weights: Array  # (design columns in the model, outputs)
     intercept: Array  # (outputs,)
-    cv_score: Array  # (alphas, outputs)
-    fold_score: Array  # (folds, outputs)
-    best: int  # an index into the alphas
+    best: Array  # (outputs,): the choice behind the weights
+    cv_score: Array  # (candidates, outputs)
+    fold_choice: Array  # (folds, outputs)
+    fold_score: Array  # (folds, outputs), at fold_choice
+    inner_score: Array | None  # the same, but on the other folds: what fold_choice was chosen by
     n_samples: int
     flat_inputs: Mask
     flat_outputs: Mask
 
 
-def fit_ridge(
-    problems: Sequence[Problem],
-    folds: Sequence[Folds],
-    penalty: Penalty,
-    alphas: Array,
-    nested: bool,
-) -> list[RidgeFit]:
-    nested = nested and len(alphas) > 1
-    batches = _batches(problems, folds)
-    steps = len(problems) + sum(len(training_sets(folds[b[0]], nested)) for _, b in batches)
+@dataclass(frozen=True)
+class Batch:
+    """Problems with one design, by their place in the setup."""
+
+    key: Key
+    members: list[int]
+
+
+def fit_ridge(setup: Setup, nested: bool) -> list[RidgeFit]:
+    candidates = setup.search.candidates
+
+    def nbytes(problem: Problem, n_parts: int) -> int:
+        return 8 * n_parts * (problem.lags.size + len(candidates)) * len(problem.y.columns)
+
+    batches = list(make_batches(setup, nbytes))
+    n_sets = sum(len(training_sets(setup.folds[batch.members[0]], nested)) for batch in batches)
+    steps = len(setup.problems) + n_sets * len(candidates.penalties)
     fits: dict[int, RidgeFit] = {}
     with serial_blas(), progress("Fitting", steps) as advance:
-        for key, batch in batches:
-            together = [problems[i] for i in batch]
-            regression = _regression(together, folds[batch[0]], key, advance)
-            _check_training_sets(regression, together[0])
-            solved = _solve(regression, together, penalty, alphas, nested, advance)
-            fits.update(zip(batch, solved, strict=True))
-    return [fits[i] for i in range(len(problems))]
+        for batch in batches:
+            regression = make_regression(setup, batch, advance)
+            solved = _solve(regression, setup, batch, nested, advance)
+            fits.update(zip(batch.members, solved, strict=True))
+    return [fits[i] for i in range(len(fits))]
 
 
-def _batches(problems: Sequence[Problem], folds: Sequence[Folds]) -> list[tuple[Key, list[int]]]:
+def make_batches(setup: Setup, nbytes: Callable[[Problem, int], int]) -> Iterator[Batch]:
+    """`nbytes(problem, number of parts)` is the memory that one member needs."""
     alike = defaultdict(list)
-    for i, (problem, own) in enumerate(zip(problems, folds, strict=True)):
-        key = Key(problem.x.columns, problem.lags, problem.pad_mean, problem.rows_key, own)
-        alike[key].append(i)
-    batches = []
+    columns = None if setup.columns is None else setup.columns.tobytes()
+    for i, (p, folds) in enumerate(zip(setup.problems, setup.folds, strict=True)):
+        alike[Key(p.x.columns, p.lags, p.pad_mean, p.rows_key, folds, columns)].append(i)
     for key, members in alike.items():
-        problem, n_parts = problems[members[0]], len(folds[members[0]].parts)
-        size = max(1, _BATCH_BYTES // (8 * n_parts * problem.lags.size * len(problem.y.columns)))
-        batches += [(key, members[a : a + size]) for a in range(0, len(members), size)]
-    return batches
+        each = nbytes(setup.problems[members[0]], len(setup.folds[members[0]].parts))
+        size = max(1, _BATCH_BYTES // each)
+        yield from (Batch(key, members[a : a + size]) for a in range(0, len(members), size))
 
 
-def _regression(
-    problems: Sequence[Problem], folds: Folds, key: Key, advance: Callable[[], None]
-) -> Regression:
+def make_regression(setup: Setup, batch: Batch, advance: Callable[[], object]) -> Regression:
+    """The batch as one regression, with its members' outputs side by side."""
+    first, folds = setup.problems[batch.members[0]], setup.folds[batch.members[0]]
     outputs = []
-    for problem in problems:
-        outputs.append(gather_outputs(problem, folds))
+    for member in batch.members:
+        outputs.append(gather_outputs(setup.problems[member], folds))
         advance()
     joined = [OutputMoments.side_by_side(part) for part in zip(*outputs, strict=True)]
-    return Regression(gather_inputs(problems[0], folds), joined, folds, CACHE, key)
+    inputs = gather_inputs(first, folds)
+    regression = Regression(inputs, joined, folds, CACHE, batch.key, setup.columns)
+    _check_training_sets(regression, first)
+    return regression
 
 
 def _check_training_sets(regression: Regression, problem: Problem) -> None:
@@ -104,33 +115,32 @@ def _check_training_sets(regression: Regression, problem: Problem) -> None:
 
 
 def _solve(
-    regression: Regression,
-    problems: Sequence[Problem],
-    penalty: Penalty,
-    alphas: Array,
-    nested: bool,
-    advance: Callable[[], None],
+    regression: Regression, setup: Setup, batch: Batch, nested: bool, advance: Callable[[], object]
 ) -> list[RidgeFit]:
-    lags, width = problems[0].lags, len(problems[0].y.columns)
-    validated = cross_validate(regression, penalty, alphas, nested, advance)
-    cv_score = mean_of_known(validated.fold_scores, axis=0)
-    fold_score = held_out_scores(validated, width)
-    best = best_candidates(cv_score, width)
-    rows = regression.training_rows(frozenset())
-    weights = validated.final.solve(rows.xy, alphas[best][None])[:, 0]
-    x_mean = rows.x_mean + problems[0].x.centre[lags.inputs]
+    problems: Sequence[Problem] = [setup.problems[member] for member in batch.members]
+    candidates, width = setup.search.candidates, len(problems[0].y.columns)
+    n_sharing = 1 if setup.search.per_output else width
+    validated = cross_validate(regression, candidates, nested, advance)
+    cv_score, choices = mean_of_known(validated.fold_scores, axis=0), validated.choices(n_sharing)
+    fold_score = at_choices(validated.fold_scores, choices)
+    inner = None if validated.inner_scores is None else at_choices(validated.inner_scores, choices)
+    best = best_candidates(cv_score, n_sharing)
+    weights, flat = train(regression, frozenset(), candidates, best)
+    rows, inputs = regression.training_rows(frozenset()), setup.lags.inputs[regression.columns]
+    x_mean = rows.x_mean + problems[0].x.centre[inputs]
     y_mean = rows.y_mean + np.concatenate([problem.y.centre for problem in problems])
     intercept = y_mean - x_mean @ weights
-    flat_inputs = np.bincount(lags.inputs, validated.final.basis.any(axis=1)) == 0
     return [
         RidgeFit(
             weights[:, own],
             intercept[own],
+            best[own],
             cv_score[:, own],
+            choices[:, own],
             fold_score[:, own],
-            int(best[own.start]),
+            None if inner is None else inner[:, own],
             int(rows.count),
-            flat_inputs,
+            np.bincount(inputs, ~flat) == 0,
             rows.yy[own] == 0,
         )
         for own in (slice(i * width, (i + 1) * width) for i in range(len(problems)))

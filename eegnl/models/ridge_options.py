@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from eegnl.data.checks import as_list, check_choice, check_known, check_number
+from eegnl.data.checks import as_list, check_choice, check_number
+from eegnl.data.terms import Term, term_number
 from eegnl.engine.arrays import Array
 
 DEFAULT_ALPHAS = {
@@ -15,10 +16,10 @@ DEFAULT_ALPHAS = {
     "mtrf": 10.0 ** np.arange(-8, 9.0),  # wider, since this λ depends on the data's units
 }
 
-Seconds = float | Mapping[str, float]
+Seconds = float | Mapping[Any, float]
 
 
-def check_alphas(alpha: Any, convention: str) -> Array:
+def check_alphas(alpha: Any, convention: str, argument: str = "alpha") -> Array:
     if alpha is None:
         return DEFAULT_ALPHAS[convention].copy()
     values = as_list(alpha)
@@ -28,7 +29,7 @@ def check_alphas(alpha: Any, convention: str) -> Array:
         alphas = []
     if not alphas or min(alphas) < 0:
         raise ValueError(
-            f"alpha is {alpha!r}. Pass a finite number that is not negative, a list of them, "
+            f"{argument} is {alpha!r}. Pass a finite number that is not negative, a list of them, "
             "or None for the default grid."
         )
     return np.array(list(dict.fromkeys(alphas)))
@@ -46,17 +47,17 @@ def check_cv(cv: Any) -> str | int:
 
 
 def lag_windows(
-    names: Sequence[str], tmin: Seconds, tmax: Seconds, sfreq: float, convention: str
+    terms: Sequence[Term], tmin: Seconds, tmax: Seconds, sfreq: float, convention: str
 ) -> list[range]:
     """Each feature's lags in samples, from floor(tmin · sfreq) to ceil(tmax · sfreq)."""
     # 0.07 · 100 is a hair above 7. mTRFpy rounds that up to 8, so its convention does too.
     slack = 0.0 if convention == "mtrf" else 1e-9
     windows = []
-    for name in names:
-        start, stop = _seconds(tmin, "tmin", name, names), _seconds(tmax, "tmax", name, names)
+    starts, stops = _seconds(tmin, "tmin", terms), _seconds(tmax, "tmax", terms)
+    for term, start, stop in zip(terms, starts, stops, strict=True):
         if start >= stop:
             raise ValueError(
-                f"The lag window of {name!r} is {'empty' if start == stop else 'reversed'}: "
+                f"The lag window of {term.name!r} is {'empty' if start == stop else 'reversed'}: "
                 f"tmin is {start:g} s and tmax is {stop:g} s. Make tmin less than tmax, "
                 "in backward models too."
             )
@@ -65,10 +66,13 @@ def lag_windows(
     return windows
 
 
-def _seconds(value: Seconds, argument: str, name: str, names: Sequence[str]) -> float:
+def _seconds(value: Seconds, argument: str, terms: Sequence[Term]) -> list[float]:
     if not isinstance(value, Mapping):
-        return check_number(value, argument, "seconds")
-    given = {check_known(key, names, "feature", "The fit"): each for key, each in value.items()}
-    if name not in given:
-        raise ValueError(f"{argument} has no entry for {name!r}. Give one for each feature.")
-    return check_number(given[name], f"{argument}[{name!r}]", "seconds")
+        return [check_number(value, argument, "seconds")] * len(terms)
+    given = {term_number(key, terms): each for key, each in value.items()}
+    for number, term in enumerate(terms):
+        if number not in given:
+            raise ValueError(
+                f"{argument} has no entry for {term.name!r}. Give one for each feature."
+            )
+    return [check_number(given[number], argument, "seconds") for number in range(len(terms))]

@@ -5,10 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from eegnl.data.shared_cache import CACHE, Key
 from eegnl.data.signal import Signal
 from eegnl.engine.arrays import Array, Mask
 from eegnl.engine.folds import Folds, make_folds
-from eegnl.models.shared_cache import CACHE, Key
 
 # Copies of a stimulus survive a change of level, precision or length with a higher r than this.
 _SAME = 0.95

@@ -1,0 +1,114 @@
+"""A model's terms: the named and derived features, found or computed for a study."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from eegnl.data.checks import as_list, check_distinct, check_known, listing
+from eegnl.data.contents import Contents, Trial, column_labels
+from eegnl.data.derived import Calibration, Derived, Feature
+from eegnl.data.shared_cache import CACHE, Key
+from eegnl.data.signal import Signal
+from eegnl.engine.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    feature: Feature
+    name: str
+    root: str  # the study's feature behind it
+    width: int
+    signals: Mapping[int, Signal]  # by the origin of the root's signal
+    calibrations: tuple[Calibration, ...] = ()  # one per derivation, innermost first
+    coords: Mapping[str, list[float]] = field(default_factory=dict)
+
+    @property
+    def labels(self) -> list[str]:
+        return column_labels(self.name, self.width)
+
+    def signal(self, trial: Trial) -> Signal:
+        return self.signals[trial.features[self.root].origin]
+
+
+def find_terms(
+    contents: Contents, features: Any, calibrations: Sequence[Sequence[Calibration]] | None = None
+) -> list[Term]:
+    """One feature or several. With `calibrations` from an earlier fit, bins keep their edges."""
+    given = as_list(features)
+    if not given:
+        raise ValueError(
+            f"No feature is selected. Name at least one of {listing(contents.feature_widths)}."
+        )
+    terms = [
+        _term(contents, feature, None if calibrations is None else calibrations[number])
+        for number, feature in enumerate(given)
+    ]
+    check_distinct([str(term.feature) for term in terms], "feature")
+    uses = Counter(term.name for term in terms)
+    return [replace(t, name=str(t.feature)) if uses[t.name] > 1 else t for t in terms]
+
+
+def term_number(key: Any, terms: Sequence[Term]) -> int:
+    """Which term a dict's key means: the feature itself, or its name."""
+    features, names = [term.feature for term in terms], [term.name for term in terms]
+    if key in features:
+        return features.index(key)
+    return names.index(check_known(key, names, "feature", "The fit"))
+
+
+def term_coords(terms: Sequence[Term]) -> dict[str, Any]:
+    """The `feature` dimension, with NaN where a term lacks another's coordinate."""
+    coords: dict[str, Any] = {
+        "feature": [label for term in terms for label in term.labels],
+        "feature_name": ("feature", [term.name for term in terms for _ in range(term.width)]),
+    }
+    for name in dict.fromkeys(name for term in terms for name in term.coords):
+        values = np.concatenate([t.coords.get(name, [np.nan] * t.width) for t in terms])
+        coords[name] = ("feature", values, {"units": "dB"} if name.startswith("level") else {})
+    return coords
+
+
+def _term(contents: Contents, feature: Any, calibrations: Sequence[Calibration] | None) -> Term:
+    if not isinstance(feature, Derived):
+        widths = contents.feature_widths
+        name = check_known(feature, list(widths), "feature")
+        signals = {trial.features[name].origin: trial.features[name] for _, _, trial in contents}
+        return Term(name, name, name, widths[name], signals)
+    source = _term(contents, feature.source, None if calibrations is None else calibrations[:-1])
+    key = Key("term", feature, json.dumps(calibrations), *source.signals)
+    term = CACHE.get(key)
+    if term is None:
+        distinct = list(source.signals.values())
+        term = _derive(
+            feature, source, calibrations[-1] if calibrations else feature.calibrate(distinct)
+        )
+        # The entry keeps its source's samples alive, so they count towards the cache's limit.
+        CACHE.put(key, None, term, sum(8 * len(signal) * source.width for signal in distinct))
+    return term
+
+
+def _derive(feature: Derived, source: Term, calibration: Calibration) -> Term:
+    width, signals = feature.width(source.width), {}
+    recipe = f"{feature!r}{json.dumps(calibration)}"
+    for root, signal in source.signals.items():
+        read = partial(_read, feature, signal, calibration)
+        derived = signals[root] = Signal(read, (len(signal), width), np.dtype(float))
+        # The same recipe on the same samples finds its moments in the cache again.
+        digest = hashlib.sha256(f"{signal.origin}{recipe}".encode()).digest()
+        derived.origin = int.from_bytes(digest[:16])
+    inherited = source.coords if width == source.width else {}
+    coords = {**inherited, **feature.coords(source.width, calibration)}
+    calibrations = (*source.calibrations, calibration)
+    return Term(feature, feature.name, source.root, width, signals, calibrations, coords)
+
+
+def _read(feature: Derived, source: Signal, calibration: Calibration) -> Array:
+    return feature.apply(source.read().astype(float, copy=False), calibration)

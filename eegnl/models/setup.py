@@ -1,0 +1,67 @@
+"""All that a lagged regression on a Study needs, checked and ready: problems, folds, penalties."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from eegnl.data.contents import Contents
+from eegnl.data.terms import Term
+from eegnl.engine.arrays import Array
+from eegnl.engine.folds import Folds
+from eegnl.engine.lags import Lags
+from eegnl.models.cases import Cases
+from eegnl.models.limits import check_fold_count, check_varies
+from eegnl.models.problem import Problem, Side
+from eegnl.models.ridge_options import check_cv
+from eegnl.models.search import Search
+from eegnl.models.stimuli import choose_folds, stimulus_numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The lists have one entry for each of `cases.present`."""
+
+    contents: Contents
+    cases: Cases
+    terms: Sequence[Term]
+    lags: Lags
+    search: Search
+    forward: bool
+    cv: str | int
+    problems: list[Problem]
+    stimuli: list[tuple[int, ...]]  # each trial's stimulus
+    folds: list[Folds]
+    kinds: list[str]  # of folds
+    columns: Array | None = None  # the design columns in the model, where it takes only some
+
+
+def make_setup(
+    contents: Contents,
+    terms: Sequence[Term],
+    lags: Lags,
+    search: Search,
+    cv: Any,
+    by: str | None,
+    *,
+    forward: bool = True,
+    pad_mean: bool = False,
+    gap: int | None = None,
+    columns: Array | None = None,
+) -> Setup:
+    """`gap` keeps more than one lag window from training beside a cut, to match another model."""
+    cv, cases = check_cv(cv), Cases(contents, by)
+    roots = list(dict.fromkeys(term.root for term in terms))
+    setup = Setup(contents, cases, terms, lags, search, forward, cv, [], [], [], [], columns)
+    for case in cases.present:
+        heard = [[term.signal(trial) for term in terms] for trial in case.trials]
+        check_varies(case.name, [term.name for term in terms], heard)
+        sound, eeg = Side(heard), Side([[trial.eeg] for trial in case.trials])
+        problem = Problem(case.name, *((sound, eeg) if forward else (eeg, sound)), lags, pad_mean)
+        check_fold_count(problem, cv)
+        stimuli = stimulus_numbers([[t.features[root] for root in roots] for t in case.trials])
+        folds, kind = choose_folds(problem.x.lengths, stimuli, cv, gap or lags.span)
+        setup.problems.append(problem)
+        setup.stimuli.append(stimuli)
+        setup.folds.append(folds)
+        setup.kinds.append(kind)
+    return setup

@@ -1,0 +1,96 @@
+"""How well a model scores when the EEG has nothing to do with the sound."""
+
+from numbers import Integral
+
+import numpy as np
+import xarray as xr
+
+from eegnl.data.checks import check_choice
+from eegnl.data.reporting import warn
+from eegnl.data.study import Study, contents_of
+from eegnl.data.terms import term_coords
+from eegnl.engine.crossval import mean_of_known
+from eegnl.models.cautions import some
+from eegnl.models.labelling import make_dataset
+from eegnl.models.null_fit import null_scores
+from eegnl.models.pairings import circular_shifts, mismatches
+from eegnl.models.refit import setup_for
+from eegnl.models.ridge_fit import fit_ridge
+
+MOST_PERMUTATIONS = 10_000
+
+
+def chance_level(
+    fit: xr.Dataset, study: Study, method: str = "shift", n: int = 100, seed: int = 0
+) -> xr.Dataset:
+    """Refit and rescore a model n times, with the link between sound and EEG broken.
+
+    Subjects who heard the same stimuli get the same shifts, so a mean of `null` over subjects or
+    channels is the null distribution of that mean.
+
+    Parameters
+    ----------
+    fit, study
+        A result, and the study that it was fitted to.
+    method
+        "shift" moves the EEG circularly within each trial, by at least one lag window.
+        "mismatch" pairs each stimulus with the EEG of another.
+    n, seed
+        How many refits, and which.
+
+    Returns
+    -------
+    xarray.Dataset
+        `score`, always the nested one; `null`, with a dimension `permutation`; `threshold`, its
+        95th percentile; and the one-sided `p`, not corrected over channels.
+
+    Examples
+    --------
+    >>> import eegnl
+    >>> study = eegnl.simulate.speech_study(n_subjects=1, n_trials=4, noise=0.3).sel(channel="Cz")
+    >>> fit = eegnl.fit_trf(study, "envelope", 0, 0.3, alpha=1)
+    >>> chance_level(fit, study, n=19).p.item()
+    0.05
+    """
+    check_choice(method, ("shift", "mismatch"), "method")
+    if not isinstance(n, Integral) or not 1 <= n <= MOST_PERMUTATIONS:
+        raise ValueError(f"n is {n!r}. Pass a whole number from 1 to {MOST_PERMUTATIONS}.")
+    contents_of(study)
+    setup = setup_for(fit, study)
+    draw = circular_shifts if method == "shift" else mismatches
+    pairings = [draw(setup, case, int(n), seed) for case in range(len(setup.problems))]
+    coarse = [p.name for p, own in zip(setup.problems, pairings, strict=True) if own.coarse]
+    note = f"The sound allows too few different refits to resolve p = 0.05 for {some(coarse)}. " + (
+        "Use more sound or a narrower window." if method == "shift" else "Use method='shift'."
+    )
+    if coarse:
+        warn(note)
+    fits = fit_ridge(setup, nested=len(setup.search.candidates) > 1)
+    output = "channel" if setup.forward else "feature"
+    variables = {
+        "score": setup.cases.variable([mean_of_known(f.fold_score, 0) for f in fits], output),
+        "null": setup.cases.variable(null_scores(setup, fits, pairings), "permutation", output),
+    }
+    attrs = {
+        "model": "chance",
+        "method": method,
+        "n": n,
+        "seed": seed,
+        "notes": note * bool(coarse),
+    }
+    result = make_dataset(
+        setup, variables, {} if setup.forward else term_coords(setup.terms), attrs
+    )
+    return result.assign(threshold=upper_limit(result.null), p=p_value(result.score, result.null))
+
+
+def upper_limit(null: xr.DataArray) -> xr.DataArray:
+    """The 95th percentile, and NaN where there is no score."""
+    known = null.notnull().any("permutation")
+    return null.where(known, 0).quantile(0.95, "permutation").drop_vars("quantile").where(known)
+
+
+def p_value(score: xr.DataArray, null: xr.DataArray) -> xr.DataArray:
+    """The real pairing counts as one of the permutations, so p is never zero."""
+    reached = (null >= score).sum("permutation")
+    return ((1 + reached) / (1 + null.count("permutation"))).where(np.isfinite(score))
