@@ -130,13 +130,15 @@ class _Reader:
         self.presented, self.external = presented, external
         self.stimuli = lru_cache(maxsize=1)(self._stimuli)
 
-    def _stimuli(self, path: Path, sfreq: float) -> tuple[Stimuli, dict[str, list[Array]]]:
+    def _stimuli(
+        self, path: Path, sfreq: float, timed: bool
+    ) -> tuple[Stimuli, dict[str, list[Array]]]:
         stimuli = parse_stimuli(path, read_mat(path))
         if self.wanted is not None:
             known = list(stimuli.features)
             names = [check_known(n, known, "feature", str(path)) for n in as_list(self.wanted)]
             stimuli = replace(stimuli, features={name: stimuli.features[name] for name in names})
-        return stimuli, at_rate(stimuli, sfreq)
+        return stimuli, at_rate(stimuli, sfreq, timed)
 
     def subject(self, number: int | None, path: Path) -> _Subject:
         variables = read_mat(path)
@@ -151,7 +153,8 @@ class _Reader:
                 f"{path} has no stimuli: add dataStim.mat or dataStim{number}.mat beside it, or "
                 "pass features=[] for the EEG alone."
             )
-        stimuli, features = self.stimuli(source, neural.sfreq) if source else (None, {})
+        timed = max(map(len, neural.trials)) > 1
+        stimuli, features = self.stimuli(source, neural.sfreq, timed) if source else (None, {})
         order = neural.presented if self.presented else list(range(len(neural.trials)))
         paired = pair(neural, stimuli, features, order)
         name = notes.get("subject", f"Sub{'' if number is None else number}")

@@ -22,11 +22,11 @@ class Paired:
     cut: bool = False
 
 
-def at_rate(stimuli: Stimuli, sfreq: float) -> dict[str, list[Array]]:
-    """The features, upright and at the EEG's rate."""
+def at_rate(stimuli: Stimuli, sfreq: float, timed: bool) -> dict[str, list[Array]]:
+    """The features at the EEG's rate. If that has several samples (`timed`), a row is a series."""
     result = {}
     for name, stored in stimuli.features.items():
-        rows = all(len(trial) == 1 for trial in stored if trial.size)  # saved as row vectors
+        rows = timed and all(len(trial) == 1 for trial in stored if trial.size)
         trials = [trial.T if rows else trial for trial in stored]
         filled = [trial for trial in trials if trial.size]
         if len({trial.shape[1] for trial in filled}) > 1:

@@ -8,7 +8,6 @@ import pandas as pd
 
 from eegnl.data.checks import check_number, pick
 from eegnl.data.contents import Contents, Trial
-from eegnl.data.filtering import bridge_gaps
 from eegnl.data.study import Study, contents_of
 from eegnl.engine.arrays import Array
 from eegnl.preprocess.roles import scalp_channels
@@ -119,7 +118,7 @@ def _measure(trials: Sequence[Trial], picks: list[int], size: int) -> _Measures:
         good = ~np.isnan(window)
         counts.append(good.sum(axis=0))
         dead.append(is_dead(window))
-        residual = _detrend(bridge_gaps(window)) * (good & ~dead[-1])
+        residual = _detrend(window, good & ~dead[-1])
         own = residual.T @ residual
         products += own
         best.append(np.where(dead[-1], np.nan, _correlation(own).max(axis=0)))
@@ -131,10 +130,16 @@ def _measure(trials: Sequence[Trial], picks: list[int], size: int) -> _Measures:
     )
 
 
-def _detrend(values: Array) -> Array:
-    ramp = np.linspace(-1, 1, len(values))
-    centred = values - values.mean(axis=0)
-    return centred - np.outer(ramp, ramp @ centred / (ramp @ ramp))
+def _detrend(values: Array, good: Array) -> Array:
+    """What a line through each column's good samples leaves of them; zero elsewhere."""
+
+    def centred(columns: Array) -> Array:
+        own = np.where(good, columns, 0).astype(np.float64, copy=False)
+        return (own - own.sum(axis=0) / np.maximum(good.sum(axis=0), 1)) * good
+
+    x, y = centred(np.arange(len(values))[:, None]), centred(values)
+    spread = np.einsum("tc,tc->c", x, x)
+    return y - x * (np.einsum("tc,tc->c", x, y) / np.where(spread > 0, spread, 1))
 
 
 def _correlation(products: Array) -> Array:

@@ -148,8 +148,9 @@ def _centre(positions: Array) -> Array:
 def _warn(contents: Contents, table: pd.DataFrame) -> None:
     blanked = table[table["action"] == _BLANKED]
     if len(blanked):
+        channels, subjects = (listing(blanked[key].unique()) for key in ("channel", "subject"))
         warn(
-            f"{listing(blanked['channel'].unique())} of subject {listing(blanked['subject'].unique())} "
+            f"{channels} of subject {subjects} "
             f"cannot be interpolated without a position and {_FEWEST} good channels that have one, "
             "and became NaN, which fits leave out. Give the study a montage to rebuild them."
         )
