@@ -14,6 +14,7 @@ import xarray as xr
 
 from eegnl.dashboards import controls, page
 from eegnl.dashboards.call import Call
+from eegnl.dashboards.navigation import served_titles
 from eegnl.dashboards.worker import PATIENCE, Schedule, Worker, scheduler
 from eegnl.data.checks import as_list, check_known, pick
 from eegnl.data.study import Study, contents_of
@@ -222,7 +223,7 @@ class Dashboard(pn.viewable.Viewer):
             self._drawn = shown
             self._draw(shown)
             line = page.data_line(self.study.sel(**shown.call.selection))
-            self._header.object = page.heading(self.title, line)
+            self._header.object = self._links + page.heading(self.title, line)
             notes = page.notes([*self._remarks(shown), *shown.notes])
             self._footer.object = notes + page.listing(shown.call.code)
         if progress := self._worker.progress:
@@ -237,17 +238,18 @@ class Dashboard(pn.viewable.Viewer):
     def __panel__(self) -> pn.Column:
         load_backend()
         line = page.data_line(self.study)
+        served = getattr(pn.state.curdoc, "session_context", None) is not None
+        self._links = page.navigation(served_titles(), self.title) if served else ""
         if lack := self.lacks(self.study):
-            return page.notice(self.title, lack, line)
+            return page.notice(self.title, lack, line, self._links)
         if self._view is None:
-            self._header = page.text(page.heading(self.title, line))
+            self._header = page.text(self._links + page.heading(self.title, line))
             self._status, self._footer = page.text(min_height=24), page.text()
             body = [self._status, self._body(), self._footer]
             self._view = page.frame(self._header, self._controls(), body)
         self._schedule = scheduler()
         self._start()
         # A served page comes at once and fills in; a saved notebook must hold the result.
-        served = getattr(pn.state.curdoc, "session_context", None) is not None
         if served:
             pn.state.on_session_destroyed(lambda _: self._worker.cancel())
         self._worker.wait(PATIENCE if served else None)

@@ -17,6 +17,7 @@ class Call:
     selection: Mapping[str, Any]
     args: tuple[Any, ...] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
+    package: str = "eegnl"  # where the function has its public name
 
     def with_options(self, **options: Any) -> "Call":
         return replace(self, options={**self.options, **options})
@@ -29,7 +30,7 @@ class Call:
     def code(self) -> str:
         chosen = f"study.sel({', '.join(_named(self.selection))})" if self.selection else "study"
         arguments = ", ".join([chosen, *map(repr, self.args), *_named(self.options)])
-        return f"import eegnl\nresult = eegnl.{self.function.__name__}({arguments})"
+        return f"import eegnl\nresult = {self.package}.{self.function.__name__}({arguments})"
 
 
 def _named(values: Mapping[str, Any]) -> list[str]:

@@ -123,6 +123,29 @@ def log_slider(
     return explained(owner, name, slider, box)
 
 
+def slider(
+    owner: param.Parameterized,
+    name: str,
+    step: float,
+    end: Callable[[], float],
+    follows: Sequence[str],
+    start: float = 0,
+) -> pn.Column:
+    """A slider from `start` to `end()`, which changes with the parameters in `follows`."""
+    kind: Any = pn.widgets.IntSlider if isinstance(step, int) else pn.widgets.FloatSlider
+    label = owner.param[name].label
+    widget: Any = kind(label=label, start=start, step=step, tooltips=False, **_FILL)
+
+    def show() -> dict[str, Any]:
+        stuck = end() <= start
+        last = start + step if stuck else end()  # Bokeh refuses a slider whose ends meet
+        value = max(start, min(getattr(owner, name), end()))
+        return {"end": last, "value": value, "disabled": stuck}
+
+    link(owner, [name, *follows], widget, show, lambda value: {name: value})
+    return explained(owner, name, widget)
+
+
 def window_slider(owner: param.Parameterized, start: str, end: str, label: str) -> pn.Column:
     """Two parameters in seconds as one slider in ms, which acts when it is let go."""
     width = 1000 * abs(getattr(owner, end) - getattr(owner, start)) or 500

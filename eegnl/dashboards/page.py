@@ -1,6 +1,6 @@
 """The look that all dashboards share. It uses no font, icon or script from another host."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any
 
@@ -18,6 +18,14 @@ p { margin: 0 }
 .quiet { color: #57606a }
 .error { color: #8a1c0c; background: #fdecea; padding: 2px 8px; border-radius: 4px }
 .note { color: #7a4b00 }
+nav { float: right; margin: 4px 0 0 12px }
+nav a { margin-left: 14px; color: #0072b2; text-decoration: none }
+nav a[aria-current] { color: inherit; font-weight: 600; border-bottom: 2px solid #0072b2 }
+h2 { font-size: 14px; margin: 4px 0 }
+.table { max-height: 252px; overflow: auto; margin-bottom: 4px }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+th, td { padding: 0 10px 0 0; text-align: left; white-space: nowrap }
+th { position: sticky; top: 0; background: #f3f5f7 }
 progress { width: 120px; margin-right: 8px; vertical-align: middle }
 pre { margin: 4px 0 0; padding: 4px 8px; max-height: 6em; overflow-y: auto; white-space: pre-wrap;
       font-size: 12px; background: #f3f5f7; border-radius: 4px; user-select: all }
@@ -64,6 +72,26 @@ def heading(title: str, line: str) -> str:
     return f'<h1>{escape(title)}</h1><span class="quiet">{escape(line)}</span>'
 
 
+def navigation(titles: Mapping[str, str], here: str) -> str:
+    """Links to pages beside this one, from their titles by path."""
+    links = [
+        f'<a href="./{escape(path)}"{" aria-current=page" * (title == here)}>{escape(title)}</a>'
+        for path, title in titles.items()
+    ]
+    return f"<nav>{''.join(links)}</nav>" if len(links) > 1 else ""
+
+
+def table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """A titled table that scrolls when it is long; only the title if it has no rows."""
+
+    def line(cells: Sequence[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    lines = line(header, "th") + "".join(line(row, "td") for row in rows)
+    body = f'<div class="table"><table>{lines}</table></div>' if rows else ""
+    return f"<h2>{escape(title)}</h2>{body}"
+
+
 def count(names: Sequence[Any], noun: str) -> str:
     return f"{len(names)} {noun}{'s' * (len(names) != 1)}"
 
@@ -88,6 +116,10 @@ def column(*items: Any, width: int, grow: int = 1) -> pn.Column:
     return pn.Column(*items, margin=0, styles={"flex": f"{grow} 1 {width}px", "min-width": "0"})
 
 
+def stack(*items: Any) -> pn.Column:
+    return pn.Column(*items, margin=0, sizing_mode="stretch_width")
+
+
 def wrapping(*columns: Any, **styles: str) -> pn.Row:
     styles = {"flex-wrap": "wrap", "gap": "8px", "min-width": "0", **styles}
     return pn.Row(*columns, margin=0, sizing_mode="stretch_width", styles=styles)
@@ -107,6 +139,6 @@ def frame(header: Any, controls: Sequence[Any], body: Sequence[Any]) -> pn.Colum
     )
 
 
-def notice(title: str, sentence: str, line: str = "") -> pn.Column:
+def notice(title: str, sentence: str, line: str = "", links: str = "") -> pn.Column:
     """A page with nothing to show but the reason why."""
-    return frame(text(heading(title, line)), [], [text(paragraph(sentence, "error"))])
+    return frame(text(links + heading(title, line)), [], [text(paragraph(sentence, "error"))])

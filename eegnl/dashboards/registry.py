@@ -1,7 +1,8 @@
 """The dashboards that are served, by their path. Each also has a script in eegnl/apps/."""
 
 from eegnl.dashboards.base import Dashboard
+from eegnl.dashboards.check import DataCheck
 from eegnl.dashboards.trf import TRFExplorer
 
-DASHBOARDS: dict[str, type[Dashboard]] = {"trf": TRFExplorer}
+DASHBOARDS: dict[str, type[Dashboard]] = {"trf": TRFExplorer, "check": DataCheck}
 HOME = "trf"  # the one at "/"

@@ -18,6 +18,7 @@ from eegnl.models.ridge_options import DEFAULT_ALPHAS
 from eegnl.models.trf import fit_trf
 from eegnl.plots import head, responses, scores
 from eegnl.plots.summary import DWARFING, Responses, array_of, mean_of, names_of, positions_of
+from eegnl.stats.defaults import choose_feature, usual_window
 
 _FOLDS = {"trial": "trials", "stimulus": "stretches of the stimulus", "block": "blocks of time"}
 
@@ -77,13 +78,12 @@ class TRFExplorer(Dashboard):
 
     def _prepare(self) -> None:
         names = self.study.features
-        self._offer("features", names, ["envelope"] if "envelope" in names else names[:1])
+        self._offer("features", names, [choose_feature(self.study)] if names else [])
         widths = contents_of(self.study).feature_widths
         labels = [label for name in names for label in column_labels(name, widths[name])]
         self._offer("feature", [None, *labels], None)
         self._offer("channel", [None, *self.study.channels], None)
-        if self.study.sfreq > 1024:  # brainstem rates, where half a second is thousands of lags
-            self.param.update(tmin=-0.01, tmax=0.03)
+        self.tmin, self.tmax = usual_window(self.study.sfreq)
         self._search: Shown | None = None
 
     def _job(self) -> Callable[[], Shown]:

@@ -38,7 +38,7 @@ def structure(sketch: Sketch) -> list[Any]:
         else Picture
         for layer in sketch.layers
     ]
-    return [sketch.square, axes, layers]
+    return [sketch.square, sketch.height, axes, layers]
 
 
 def plain(text: str) -> str:
@@ -101,7 +101,7 @@ class Finish:
         for side, axis in (("x", sketch.x), ("y", sketch.y)):
             if axis.names is not None:
                 ticks = models.CustomJSTickFormatter(code=_TICK)
-                ticker = models.BasicTicker(min_interval=1, desired_num_ticks=12)
+                ticker = models.BasicTicker(min_interval=1, desired_num_ticks=axis.most_names)
                 getattr(figure, f"{side}axis")[0].update(formatter=ticks, ticker=ticker)
                 self._name_formatters[side].append(ticks)
 

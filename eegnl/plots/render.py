@@ -9,7 +9,7 @@ from eegnl.plots.backend import load_backend
 from eegnl.plots.figure import Finish, LiveFigure, columns, plain
 from eegnl.plots.sketch import Dots, Marks, Picture, Shape, Sketch
 
-WIDTH, HEIGHT = 440, 300  # px
+WIDTH = 440  # px
 SQUARE = 210  # px, the side of a square sketch's frame
 
 
@@ -49,7 +49,7 @@ def _elements(sketch: Sketch, **width: Any) -> list[hv.Element]:
         show_frame=not sketch.square,
         fontsize={"title": "14px", "labels": "12px", "legend": "11px"},
         active_tools=[],
-        **(square if sketch.square else {"height": HEIGHT, **width}),
+        **(square if sketch.square else {"height": sketch.height, **width}),
     )
     return [first, *rest]
 

@@ -61,6 +61,7 @@ class Axis:
     limits: Limits
     log: bool = False
     names: tuple[str, ...] | None = None
+    most_names: int = 12  # about how many of them are written
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,7 @@ class Sketch:
     y: Axis
     layers: Sequence[Marks | Picture]
     square: bool = False
+    height: int = 300  # px, unless it is square
 
 
 def bundle(x: Array, rows: Array, names: Sequence[str], **style: Any) -> Line:

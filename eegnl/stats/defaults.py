@@ -15,11 +15,16 @@ def choose_feature(study: Study, feature: str | None = None) -> str | None:
     return "envelope" if "envelope" in names else next(iter(names), None)
 
 
+def usual_window(sfreq: float) -> tuple[float, float]:
+    """Lags in seconds. At brainstem rates half a second would be thousands of them."""
+    return (-0.01, 0.03) if sfreq > 1024 else (-0.1, 0.4)
+
+
 def choose_window(
     sfreq: float, tmin: float | None = None, tmax: float | None = None
 ) -> tuple[float, float]:
-    """Lags in seconds. At brainstem rates half a second would be thousands of them."""
-    first, last = (-0.01, 0.03) if sfreq > 1024 else (-0.1, 0.4)
+    """The usual window with either end replaced, wide enough to give a TRF a shape."""
+    first, last = usual_window(sfreq)
     first = first if tmin is None else check_number(tmin, "tmin", "seconds")
     last = last if tmax is None else check_number(tmax, "tmax", "seconds")
     if (last - first) * sfreq < 3:

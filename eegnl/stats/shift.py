@@ -7,7 +7,7 @@ import pandas as pd
 
 from eegnl.data.checks import check_number
 from eegnl.data.contents import Contents
-from eegnl.data.reporting import progress, warn
+from eegnl.data.reporting import progress
 from eegnl.data.study import Study, contents_of
 from eegnl.models.limits import check_reach
 from eegnl.stats.defaults import COMMON_ALPHA, choose_feature, choose_window
@@ -39,7 +39,7 @@ def residual_shift(
     study
         Filter it first, as for a fit. Trials must be in the order of recording.
     feature
-        By default "envelope", or else the first.
+        By default "envelope", or else the first. A study without any gets only the triggers.
     tmin, tmax
         The lags to compare, in seconds: -0.1 to 0.4, or -0.01 to 0.03 above 1024 Hz.
     max_shift
@@ -74,9 +74,7 @@ def residual_shift(
         raise ValueError(f"alpha is {alpha:g}. Pass a positive penalty, such as 1.")
     subjects = pd.Index(study.subjects, name="subject")
     report = pd.DataFrame(np.nan, subjects, _GROUP + _HALVES)
-    if feature is None:
-        warn("The study has no feature, so no shift is estimated from the EEG.")
-    else:
+    if feature is not None:
         report[:] = _matches(contents, feature, search, alpha)
         report[[name for name in report if name.endswith("_ms")]] *= 1000 / contents.sfreq
     return report.join(_trigger_summary(study.alignment, subjects))
@@ -98,8 +96,6 @@ def _matches(contents: Contents, feature: str, search: Search, alpha: float) -> 
     with progress("Estimating shifts", 2 * len(contents.trials)) as advance:
         for subject in contents.trials:
             fitted.append(block_trfs(contents, subject, feature, search.reach, alpha))
-            if not fitted[-1].any():
-                warn(f"Subject {subject!r} has no stretch in which both EEG and {feature!r} vary.")
             advance()
         for own in fitted:
             others = [trfs for trfs in fitted if trfs is not own and trfs.any()]

@@ -5,9 +5,10 @@ from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
+import pandas as pd
 
 from eegnl.data.contents import Contents, Trial
-from eegnl.data.reporting import listening
+from eegnl.data.reporting import listening, warn
 from eegnl.data.signal import Signal
 from eegnl.data.study import Study
 from eegnl.engine.arrays import Array
@@ -16,9 +17,7 @@ from eegnl.models.trf import fit_trf
 N_BLOCKS = 20
 
 
-def block_trfs(
-    contents: Contents, subject: str, feature: str, reach: range, alpha: float
-) -> Array:
+def block_trfs(contents: Contents, subject: str, feature: str, reach: range, alpha: float) -> Array:
     """TRFs (block, row, lag) at the lags `reach`, in samples. A row is a column and a channel.
 
     A block in which nothing can be fitted, for NaN or for silence, is all zeros.
@@ -27,14 +26,19 @@ def block_trfs(
     trfs = np.zeros((N_BLOCKS, rows, len(reach)))
     window = reach[0] / contents.sfreq, reach[-1] / contents.sfreq
     pieces = _pieces(contents.trials[subject], feature, max(-reach[0], reach[-1], len(reach)) + 1)
+    alone = replace(contents, subject_table=pd.DataFrame(index=[subject]), positions=None)
+    reason = "its EEG is flat or missing."
     for block, own in groupby(pieces, key=lambda piece: piece[0]):
-        study = Study(replace(contents, trials={subject: tuple(trial for _, trial in own)}))
+        study = Study(replace(alone, trials={subject: tuple(trial for _, trial in own)}))
         try:
             with listening():  # the margins are NaN on purpose
-                fit = fit_trf(study.sel(subject), feature, *window, alpha, cv=2, nested=False)
-        except ValueError:
-            continue
-        trfs[block] = np.nan_to_num(fit.weights.values.reshape(rows, len(reach)))
+                fit = fit_trf(study, feature, *window, alpha, cv=2, nested=False)
+        except ValueError as error:
+            reason = str(error)
+        else:
+            trfs[block] = np.nan_to_num(fit.weights.values.reshape(rows, len(reach)))
+    if not trfs.any():
+        warn(f"No shift for subject {subject!r}: {reason}")
     return _levelled(trfs)
 
 

@@ -1,0 +1,125 @@
+"""Sketches of what `check_data` returns. `subject=None` stands for the whole group."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from eegnl.engine.arrays import Array
+from eegnl.plots import responses
+from eegnl.plots.head import topomap
+from eegnl.plots.sketch import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    Axis,
+    Dots,
+    Line,
+    Marks,
+    Sketch,
+    bundle,
+    reach,
+    rule,
+    span,
+)
+from eegnl.plots.summary import Responses, mean_of, names_of, positions_of, titled
+
+HEIGHT = 260  # px; two rows fit a laptop under the tabs
+_DEPTH = 60.0  # dB under the median; a deep notch would otherwise flatten the rest
+
+
+def spectra(check: xr.Dataset, subject: str | None = None) -> Sketch:
+    """Each good channel's mean level over subjects, and each flagged channel on its own."""
+    own = _of(check, subject).isel(frequency=slice(1, None))
+    power, flagged, hz = own.power.values, own.flag.values != "", own.frequency.values
+    level = 10 * np.log10(np.where(power > 0, power, np.nan))
+    good = mean_of(np.where(flagged[..., None], np.nan, level))
+    subjects, channels = names_of(own, "subject"), names_of(own, "channel")
+    names = [f"{channels[c]} of {subjects[s]}" for s, c in np.argwhere(flagged)]
+    marked = bundle(hz, level[flagged], names, color=ORANGE, line_width=1.2)
+    layers = [
+        bundle(hz, good, channels, color=GREY, line_width=0.7),
+        Line(hz, mean_of(good), {"color": INK, "line_width": 2}, legend="mean"),
+        *([replace(marked, legend="flagged")] if names else []),
+    ]
+    drawn = np.concatenate([good, level[flagged]])
+    known = drawn[np.isfinite(drawn)] if np.isfinite(drawn).any() else np.zeros(1)
+    low, high = max(known.min(), np.median(known) - _DEPTH), known.max() + 3
+    unit = check.attrs.get("eeg_unit") or "unit"
+    y = Axis(f"Power (dB re 1 {unit}²/Hz)", (float(low - 0.2 * (high - low)), float(high)))
+    x = Axis("Frequency (Hz)", (0, float(hz[-1])))
+    return Sketch(titled(check, f"Spectra, {subject or 'group'}"), x, y, layers, height=HEIGHT)
+
+
+def residuals(check: xr.Dataset, subject: str | None = None) -> Sketch:
+    """What the fitted clocks leave of each trigger."""
+    kept = (check.trigger_subject.values == subject) | (subject is None)
+    time, ms = check.trigger_time.values[kept], 1000 * check.residual.values[kept]
+    x = Axis("Time in the recording (s)", span(time, 0.02, 0.02))
+    style = {"color": BLUE, "size": 4, "alpha": 0.6}
+    layers = [_zero(x), Dots(time, ms, style, check.trigger_subject.values[kept].tolist())]
+    title = titled(check, f"Alignment residuals, {subject or 'group'}")
+    return Sketch(title, x, Axis("Residual (ms)", span(ms)), layers, height=HEIGHT)
+
+
+def shifts(check: xr.Dataset) -> Sketch:
+    """Each subject's shift and drift, with a standard error either way."""
+    subjects = names_of(check, "subject")
+    x = Axis("Subject", (-0.6, len(subjects) - 0.4), names=tuple(subjects), most_names=24)
+    layers: list[Marks] = [_zero(x)]
+    extremes = []
+    for name, side, color, legend in (
+        ("shift", -0.12, BLUE, "against the others"),
+        ("drift", 0.12, INK, "second half against first"),
+    ):
+        at, ms = np.arange(len(subjects)) + side, check[f"{name}_ms"].values
+        ends = ms[:, None] + check[f"{name}_se_ms"].values[:, None] * [-1, 1, np.nan]
+        layers.append(Line(at.repeat(3), ends.ravel(), {"color": color, "line_width": 1.5}))
+        layers.append(Dots(at, ms, {"color": color, "size": 7}, subjects, legend))
+        extremes += [ms, ends.ravel()]
+    y = Axis("Later by (ms) ± SE", span(np.concatenate(extremes), below=0.25))
+    return Sketch(titled(check, "Shift of the TRF"), x, y, layers, height=HEIGHT)
+
+
+def under_references(
+    check: xr.Dataset, subject: str | None = None, lag: float | None = None
+) -> dict[str, tuple[Sketch, Sketch | None]]:
+    """A butterfly and a topomap for each reference that can be had, on shared scales.
+
+    A feature of several columns is drawn as their sum: the response to a rise in all of them.
+    """
+    own = _of(check, subject)
+    summed = own.weights.sum("feature", min_count=1).expand_dims(feature=[check.attrs["features"]])
+    fits = summed.to_dataset().assign_attrs(check.attrs)
+    every = {name: Responses.of(fits.sel(reference=name)) for name in names_of(own, "reference")}
+    every = {name: trfs for name, trfs in every.items() if np.isfinite(trfs.mean).any()}
+    if not every:
+        return {}
+    # Field power is the same under every reference, so one lag serves all.
+    first = next(iter(every.values()))
+    index = first.lag_index(lag)
+    scaled = np.concatenate([trfs.mean[trfs.ordinary] for trfs in every.values()])
+    return {name: _pair(name, trfs, index, scaled) for name, trfs in every.items()}
+
+
+def _pair(name: str, trfs: Responses, index: int, scaled: Array) -> tuple[Sketch, Sketch | None]:
+    ms, sources = trfs.lags[index], str(trfs.fit.reference_channels.item())
+    label = f"Reference: {name}" + (f" ({sources})" if sources not in ("", name) else "")
+    curves = responses.butterfly(trfs, ms / 1000)
+    y = replace(curves.y, limits=span(np.append(scaled, trfs.power[0]), below=0.2))
+    layers = [*curves.layers[:-1], rule((ms, ms), y.limits, line_dash="dashed")]
+    curves = Sketch(titled(trfs.fit, label), curves.x, y, layers, height=HEIGHT - 10)
+    positions = positions_of(trfs.fit)
+    if positions is None:
+        return curves, None
+    title, values = f"At {ms:.4g} ms, {name}", trfs.mean[:, index]
+    return curves, topomap(title, values, positions, trfs.channels, reach(scaled), trfs.label)
+
+
+def _of(check: xr.Dataset, subject: str | None) -> xr.Dataset:
+    return check if subject is None else check.sel(subject=[subject])
+
+
+def _zero(x: Axis) -> Line:
+    return rule(x.limits, (0, 0), line_dash="dotted")
