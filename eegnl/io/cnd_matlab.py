@@ -8,6 +8,7 @@ Readers that squeeze their arrays cannot tell four trials of one feature from on
 import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from struct import pack
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from eegnl.engine.arrays import Array
 _HEADER_BYTES = 512
 _HEADER = b"MATLAB 7.3 MAT-file, Platform: eegnl, HDF5 schema 1.00 .".ljust(116)
 _HEADER += bytes(8) + b"\x00\x02IM"  # no subsystem; version 2.0; little-endian
+_MI_INT32, _MI_DOUBLE = 5, 9  # version 5's codes for how numbers are stored
 _FLOATS = {"float64": "double", "float32": "single"}
 _NUMBERS = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -124,12 +126,29 @@ def write_mat(path: Path, variables: Mapping[str, Any], version: str) -> None:
 
     if version == "5":
         savemat(path, {name: _to_v5(value) for name, value in variables.items()})
+        _pack_first_number(path, next(iter(variables.values())))
         return
     with h5py.File(path, "w", userblock_size=_HEADER_BYTES) as file:
         for name, value in variables.items():
             _to_hdf5(file, name, value)
     with path.open("r+b") as written:
         written.write(_HEADER)
+
+
+def _pack_first_number(path: Path, variable: Any) -> None:
+    """Store a struct's first field as an integer if it is whole. Its class stays double.
+
+    MATLAB saves whole numbers so, and naplib's reader of `stim.fs` fails on any other. SciPy
+    could only change the class too, which would make MATLAB round whatever it multiplies.
+    """
+    value = next(iter(variable.values())) if isinstance(variable, dict) else None
+    if not isinstance(value, float) or not value.is_integer() or abs(value) >= 2**31:
+        return
+    with path.open("r+b") as file:
+        place = file.read(1024).find(pack("=IId", _MI_DOUBLE, 8, value))
+        if place > 0:
+            file.seek(place)
+            file.write(pack("=IIi4x", _MI_INT32, 4, int(value)))
 
 
 def _to_v5(value: Any) -> Any:

@@ -99,9 +99,9 @@ def _stim(contents: Contents, trials: Sequence[Trial]) -> dict[str, Any]:
     names = list(contents.feature_widths)
     distinct = list(dict.fromkeys(_stimulus(trial) for _, _, trial in contents))
     stim = {
+        "fs": float(contents.sfreq),  # first, so that write_mat stores it as MATLAB would
         "names": cell([names]),
         "data": cell([[trial.features[name].read() for trial in trials] for name in names]),
-        "fs": float(contents.sfreq),
         "stimIdxs": _from_one([distinct.index(_stimulus(trial)) for trial in trials]),
         "condIdxs": np.ones((1, len(trials))),
         "condNames": cell([contents.conditions or [""]]),

@@ -273,3 +273,11 @@ def test_overwriting_needs_consent_and_leaves_no_stale_subject(tmp_path):
     write_cnd(study, tmp_path, overwrite=True)
     assert_same(read_cnd(tmp_path), study)
     assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_a_whole_rate_is_a_double_stored_as_an_integer_as_naplib_needs(tmp_path):
+    write_cnd(eegnl.Study.from_arrays({"s": EEG}, {"env": SOUNDS}, 128), tmp_path)
+    for mat_dtype, kind in ((False, int), (True, float)):
+        stim = scipy.io.loadmat(tmp_path / "dataStim.mat", mat_dtype=mat_dtype)["stim"]
+        rate = stim["fs"][0, 0].item()
+        assert rate == 128 and type(rate) is kind
