@@ -52,7 +52,6 @@ def test_a_drifting_recording_with_a_dead_channel_gives_the_true_trf(simulated_l
     assert eegnl.load(study).alignment.drift.tolist() == pytest.approx([100] * 3, abs=10)
     truth = eegnl.simulate.speech_truth(**DESIGN).weights.mean("condition").squeeze()
     found, truth = xr.align(eegnl.load(result).weights.squeeze(), truth)
-    print(xr.corr(found, truth).item(), xr.corr(found, truth, "lag").sel(channel="FC1").item())
     assert found.shape[0] == 32
     assert xr.corr(found, truth) > 0.9
     assert xr.corr(found, truth, "lag").sel(channel="FC1") > 0.9

@@ -33,7 +33,7 @@ def _alignment(rows: pd.DataFrame) -> str:
         if len(drifts := own["drift"].dropna()):
             span = dict.fromkeys(f"{drift:+.0f}" for drift in (drifts.min(), drifts.max()))
             text += f", drift {' to '.join(span)} ppm"
-        if len(residuals := 1000 * own["residual"].dropna()):
+        if len(residuals := 1000 * own["residual"].dropna()) > 2:  # any two points fit a line
             text += f", residual {np.sqrt(np.mean(residuals**2)):.2f} ms rms"
             text += f" (largest {residuals.abs().max():.2f})"
         parts.append(text)
