@@ -85,6 +85,9 @@ def _dropouts(stamps: Array, nominal: float) -> list[int]:
     period = typical / window
     least = max(period / 2, _SPREADS * 1.48 * np.median(np.abs(spans - typical)))
     excess = np.diff(stamps) - period
+    # Near the ends there is no time to see the stamps catch up, so only a long pause counts.
+    for end in (excess[: window // 2], excess[len(excess) - window // 2 :]):
+        end[end < _WINDOW] = 0
 
     def level(first: int, stop: int) -> float:
         index = np.arange(max(first, 0), min(stop, len(stamps)), stride)
