@@ -91,7 +91,7 @@ def _dropouts(stamps: Array, nominal: float) -> list[int]:
 
     def level(first: int, stop: int) -> float:
         index = np.arange(max(first, 0), min(stop, len(stamps)), stride)
-        return float(np.median(stamps[index] - period * index))
+        return float(np.mean(stamps[index] - period * index))
 
     return [
         i

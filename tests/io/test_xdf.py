@@ -4,7 +4,7 @@ import warnings
 import numpy as np
 import pytest
 import pyxdf
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -66,6 +66,8 @@ def test_a_dropout_is_bad_and_shifts_no_marker(tmp_path, lost):
 
 
 @settings(max_examples=15, phases=[Phase.generate])
+@example(0, 3, 0.0, 100.0)
+@example(0, 4, 0.0, -100.0)
 @given(st.integers(0, 999), st.integers(1, 32), st.floats(0, 0.01), st.floats(-500, 500))
 def test_late_and_bunched_stamps_are_no_dropouts(seed, chunk, jitter, ppm):
     rate, index = 250 * (1 + ppm / 1e6), np.arange(15000)
