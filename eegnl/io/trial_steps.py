@@ -48,8 +48,8 @@ class Steps:
 
     @property
     def reference_channels(self) -> list[str]:
-        schemes = (None, "average", "mastoids")
-        return [str(name) for name in as_list(self.reference) if name not in schemes]
+        names = [] if self.reference is None else map(str, as_list(self.reference))
+        return [name for name in names if name.casefold() not in ("average", "mastoids")]
 
     def filter_trials(self, study: Study) -> Study:
         """For a study that is cut already."""

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import difflib
-import os
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import cache, partial
 from pathlib import Path
@@ -24,6 +24,7 @@ from eegnl.io.trial_plan import (
     SOUND_SUFFIXES,
     Plan,
     PlannedTrial,
+    rows_of,
     trial_duration,
 )
 
@@ -55,6 +56,8 @@ def plan_from_table(
     reader = _RowReader(table, problems, tier, encoding)
     trials = [trial for row in table.rows if (trial := reader.trial(row))]
     _warn_of_near_misses(reader)
+    if not problems:
+        _warn_of_forgotten_starts(trials)
     if malformed:
         reader.incomplete.update(trial.recording for trial in trials)
     opener = partial(read_recording, **options)
@@ -148,7 +151,8 @@ class _RowReader:
 
     def _file(self, row: Row, column: str | None) -> Path | None:
         path = self._cell(self.table.file, row, column)
-        return None if path is None else Path(os.path.normpath(path))
+        # One file gets one path. Its own link stays, since sidecars lie beside the link.
+        return None if path is None else path.parent.resolve() / path.name
 
     def _number(self, row: Row, name: str) -> float | None:
         return self._cell(self.table.number, row, self.known.get(name))
@@ -218,6 +222,18 @@ def _warn_of_near_misses(reader: _RowReader) -> None:
                 f"{reader.table.path}: the column {column!r} has no effect on the trials. "
                 f"If it means {meant[0]!r}, call it that; times are in seconds."
             )
+
+
+def _warn_of_forgotten_starts(trials: list[PlannedTrial]) -> None:
+    unplaced = [trial for trial in trials if trial.onset is None and not trial.marker]
+    bare = [trial for trial in unplaced if trial.triggers is None and not trial.audio_channel]
+    rows = Counter(trial.recording for trial in trials)
+    alone = [trial for trial in bare if rows[trial.recording] == 1]
+    if alone and len(unplaced) < len(trials):
+        warn(
+            f"{rows_of(alone)}: there is no onset or marker, as other rows have, so the trial "
+            "starts with its recording. If that is meant, write the onset 0."
+        )
 
 
 def _subject_table(reader: _RowReader) -> pd.DataFrame:

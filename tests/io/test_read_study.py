@@ -178,6 +178,12 @@ def test_a_column_that_looks_like_a_known_one_is_not_ignored_silently(lab):
         eegnl.read_study(table(lab, "subject,eeg,audio,onset_ms", "s01,a_raw.fif,x.wav,2000"), 64)
 
 
+def test_an_onset_that_seems_forgotten_is_not_taken_as_zero_silently(lab):
+    record(lab / "b_raw.fif")
+    with pytest.warns(UserWarning, match="row 3: there is no onset"):
+        eegnl.read_study(table(lab, HEAD, "s01,a_raw.fif,x.wav,2", "s02,b_raw.fif,x.wav,"), 64)
+
+
 def test_a_reference_may_be_a_channel_that_stays_out_of_the_study(lab):
     ear = 1e-6 * wave(np.arange(15000) / RATE, ["Oz"])[:, 0]
     record(lab / "b_raw.fif", extra={"EXG1": ("misc", ear), "VEOG": ("eog", ear)})
