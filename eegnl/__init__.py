@@ -6,6 +6,7 @@ from typing import Any
 from eegnl._version import __version__
 from eegnl.data.storage import load, save
 from eegnl.data.study import Study
+from eegnl.models.bin_search import search_bins
 from eegnl.models.prediction import predict
 from eegnl.models.trf import fit_trf
 
@@ -24,6 +25,7 @@ __all__ = [
     "read_events",
     "read_study",
     "save",
+    "search_bins",
     "simulate",
     "stats",
 ]

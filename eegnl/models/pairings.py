@@ -26,7 +26,7 @@ class Pairings:
     coarse: bool = False  # whether there are too few different ones to trust a small p
 
 
-def _stimuli(setup: Setup, case: int) -> dict[int, list[int]]:
+def stimulus_trials(setup: Setup, case: int) -> dict[int, list[int]]:
     """Each stimulus's trials, under a number that is the same for whoever heard it."""
     trials: dict[int, list[int]] = {}
     for trial, stimulus in enumerate(setup.stimuli[case]):
@@ -44,7 +44,7 @@ def circular_shifts(setup: Setup, case: int, n: int, seed: int) -> Pairings:
     lengths = setup.problems[case].x.lengths
     least = max(setup.lags.span, int(np.abs(setup.lags.values).max()) + 1)
     shifts, variety = np.zeros((n, len(lengths)), dtype=int), 1.0
-    for name, trials in _stimuli(setup, case).items():
+    for name, trials in stimulus_trials(setup, case).items():
         length = min(lengths[trial] for trial in trials)
         if length <= 2 * least:
             raise ValueError(
@@ -60,7 +60,7 @@ def circular_shifts(setup: Setup, case: int, n: int, seed: int) -> Pairings:
 
 def mismatches(setup: Setup, case: int, n: int, seed: int) -> Pairings:
     """Every stimulus meets the EEG of another. There may be fewer than n ways to do that."""
-    groups = list(_stimuli(setup, case).values())
+    groups = list(stimulus_trials(setup, case).values())
     if len(groups) == 1:
         raise ValueError(
             f"{setup.problems[case].name}: all trials present one stimulus, so none can be "

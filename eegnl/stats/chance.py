@@ -53,8 +53,7 @@ def chance_level(
     0.05
     """
     check_choice(method, ("shift", "mismatch"), "method")
-    if not isinstance(n, Integral) or not 1 <= n <= MOST_PERMUTATIONS:
-        raise ValueError(f"n is {n!r}. Pass a whole number from 1 to {MOST_PERMUTATIONS}.")
+    check_draws(n, seed)
     contents_of(study)
     setup = setup_for(fit, study)
     draw = circular_shifts if method == "shift" else mismatches
@@ -82,6 +81,13 @@ def chance_level(
         setup, variables, {} if setup.forward else term_coords(setup.terms), attrs
     )
     return result.assign(threshold=upper_limit(result.null), p=p_value(result.score, result.null))
+
+
+def check_draws(n: int, seed: int) -> None:
+    if not isinstance(n, Integral) or not 1 <= n <= MOST_PERMUTATIONS:
+        raise ValueError(f"n is {n!r}. Pass a whole number from 1 to {MOST_PERMUTATIONS}.")
+    if not isinstance(seed, Integral) or seed < 0:
+        raise ValueError(f"seed is {seed!r}. Pass a whole number that is not negative.")
 
 
 def upper_limit(null: xr.DataArray) -> xr.DataArray:

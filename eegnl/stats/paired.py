@@ -1,0 +1,189 @@
+"""Paired t and Wilcoxon tests with Cohen's d, as tidy tables."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from eegnl.data.checks import check_choice, check_distinct, listing
+from eegnl.data.reporting import warn
+from eegnl.engine.arrays import Array
+from eegnl.engine.crossval import mean_of_known
+from eegnl.stats.corrections import CORRECTIONS, correct_p
+from eegnl.stats.effect_size import noncentrality_interval
+from eegnl.stats.tables import label_rows, with_dim
+
+# A difference this small beside the values is rounding error, which a t-test would magnify.
+_ROUNDING = 1e-11
+
+
+def paired_test(
+    a: Any, b: Any, *, over: str = "subject", correction: str | None = "holm"
+) -> pd.DataFrame:
+    """Test a − b against zero, two-sided, with a paired t-test and Wilcoxon's signed ranks.
+
+    Parameters
+    ----------
+    a, b
+        DataArrays or Series, matched by their labels; or lists, matched by position. `b` may be
+        one number, for a one-sample test. A pair with a NaN is left out, with a warning.
+    over
+        The dimension that holds the pairs. Each combination of the others gets a row.
+    correction
+        "holm", "bonferroni", "fdr" or None, over all rows.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `n`, `mean_a`, `mean_b`, `difference`; `t`, `df`, `p`, `p_corrected`; `wilcoxon`,
+        `p_wilcoxon`, `p_wilcoxon_corrected`; and `d`, the mean difference over its standard
+        deviation, with the 95% limits `d_low` and `d_high`.
+
+    Examples
+    --------
+    >>> table = paired_test([5, 7, 6, 9, 8], [4, 4, 4, 5, 3])
+    >>> table[["n", "difference", "t", "p", "d"]].round(3)
+       n  difference      t      p      d
+    0  5         3.0  4.243  0.013  1.897
+    """
+    check_choice(correction, CORRECTIONS, "correction")
+    return corrected(pair_rows(*matched(a, b, over), over), correction)
+
+
+def matched(
+    a: Any, b: Any, over: str, names: tuple[str, str] = ("a", "b")
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Both on the same labels in the same order."""
+    first = _labelled(a, over, names[0])
+    constant = isinstance(b, Real)
+    second = xr.full_like(first, b) if constant else _labelled(b, over, names[1])
+    if set(first.dims) != set(second.dims):
+        raise ValueError(
+            f"{names[0]} has the dimensions {first.dims} and {names[1]} has {second.dims}. "
+            "Select from or average over those that only one has."
+        )
+    for dim in first.dims:
+        _check_labels(first, second, str(dim), over, names)
+    first, second = xr.align(first, second, join="inner")
+    return first, second.transpose(*first.dims)
+
+
+def _labelled(values: Any, over: str, name: str) -> xr.DataArray:
+    if isinstance(values, xr.Dataset | pd.DataFrame):
+        raise TypeError(
+            f"{name} is a whole {type(values).__name__}. Pass one variable of it, such as "
+            "fit.score, or use compare_models."
+        )
+    if isinstance(values, pd.Series):
+        nested = values.index.nlevels > 1
+        values = values.to_xarray() if nested else xr.DataArray(values.rename_axis(over))
+    elif not isinstance(values, xr.DataArray):
+        if np.ndim(values) != 1:
+            raise ValueError(
+                f"{name} has the shape {np.shape(values)}. Pass one value per {over}, or a "
+                "DataArray with named dimensions."
+            )
+        values = xr.DataArray(np.asarray(values), dims=over)
+    values = with_dim(values, over)
+    if over not in values.dims:
+        raise ValueError(f"{name} has no dimension {over!r}. Set over= to one of {values.dims}.")
+    try:
+        values = values.astype(float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} holds text. Pass numbers, with NaN for a missing one.") from None
+    if np.isinf(values).any():
+        raise ValueError(f"{name} holds an infinite value. Use NaN for a missing one.")
+    return values
+
+
+def _check_labels(
+    a: xr.DataArray, b: xr.DataArray, dim: str, over: str, names: tuple[str, str]
+) -> None:
+    if dim not in a.indexes or dim not in b.indexes:
+        if a.sizes[dim] != b.sizes[dim]:
+            raise ValueError(
+                f"{names[0]} has {a.sizes[dim]} values along {dim!r} and {names[1]} has "
+                f"{b.sizes[dim]}. Pass as many of each, or label them so that they can be matched."
+            )
+        return
+    first, second = a.indexes[dim], b.indexes[dim]
+    for labels in (first, second):
+        check_distinct(list(labels), dim)
+    if first.intersection(second).empty:
+        remedy = "A paired test needs the same in both." if dim == over else "Average over it."
+        raise ValueError(
+            f"{names[0]} and {names[1]} share no {dim}: one has {listing(first, 3)} and the "
+            f"other {listing(second, 3)}. {remedy}"
+        )
+    if alone := [*first.difference(second), *second.difference(first)]:
+        warn(f"Left out, being in only one of {names[0]} and {names[1]}: {dim} {listing(alone)}.")
+
+
+def pair_rows(a: xr.DataArray, b: xr.DataArray, over: str) -> pd.DataFrame:
+    """The uncorrected tests of two matched arrays."""
+    rest = [dim for dim in a.dims if dim != over]
+    x, y = (each.transpose(*rest, over).values.reshape(-1, a.sizes[over]) for each in (a, b))
+    known = ~np.isnan(x - y)
+    if known.sum(axis=1).max() < 2:
+        raise ValueError(
+            f"A paired test needs at least two {over}s with both values, and there "
+            f"{'is one' if known.any() else 'are none'}. Add {over}s, or test one with "
+            "chance_level."
+        )
+    if (lacking := ~known[known.any(axis=1)].all(axis=0)).any():
+        warn(f"Left out where a value is NaN: {over} {listing(a[over].values[lacking])}.")
+    columns = _tests(np.where(known, x, np.nan), np.where(known, y, np.nan))
+    if clash := [dim for dim in rest if dim in columns]:
+        raise ValueError(f"The dimension {listing(clash)} has the name of a column. Rename it.")
+    return label_rows(a, rest).assign(**columns)
+
+
+def corrected(table: pd.DataFrame, correction: str | None) -> pd.DataFrame:
+    """Each p-value's corrected one beside it, with all rows as one family."""
+    for name in ("p", "p_wilcoxon"):
+        place = list(table.columns).index(name) + 1
+        table.insert(place, f"{name}_corrected", correct_p(table[name], correction))
+    return table
+
+
+def _tests(x: Array, y: Array) -> dict[str, Array]:
+    """Shapes: x and y (tests, pairs), NaN in the same places."""
+    differences = np.where(np.abs(x - y) <= _ROUNDING * np.abs(x), 0, x - y)
+    n, mean = (~np.isnan(x)).sum(axis=1), mean_of_known(differences, 1)
+    df = np.where(n > 1, n - 1, np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        d = mean / np.sqrt(np.nansum((differences - mean[:, None]) ** 2, axis=1) / df)
+        t = d * np.sqrt(n)
+        low, high = noncentrality_interval(t, df) / np.sqrt(n)
+    ranks, p_ranks = _wilcoxon(differences)
+    return {
+        "n": n,
+        "mean_a": mean_of_known(x, 1),
+        "mean_b": mean_of_known(y, 1),
+        "difference": mean,
+        "t": t,
+        "df": df,
+        "p": 2 * stats.t.sf(np.abs(t), df),
+        "wilcoxon": ranks,
+        "p_wilcoxon": p_ranks,
+        "d": d,
+        "d_low": low,
+        "d_high": high,
+    }
+
+
+def _wilcoxon(differences: Array) -> Array:
+    """The statistic and p, (2, tests). NaN where there are under two pairs, or all are equal."""
+    result, known = np.full((2, len(differences)), np.nan), ~np.isnan(differences)
+    # SciPy picks one method for a whole batch, so rows with ties, zeros or NaN go singly.
+    steps = np.diff(np.sort(np.abs(differences), axis=1), axis=1, prepend=0)
+    plain = (steps > 0).all(axis=1)
+    if plain.any():
+        result[:, plain] = stats.wilcoxon(differences[plain], axis=1)[:2]
+    testable = (known.sum(axis=1) > 1) & (np.abs(differences) > 0).any(axis=1)
+    for row in np.flatnonzero(testable & ~plain):
+        result[:, row] = stats.wilcoxon(differences[row, known[row]])[:2]
+    return result
