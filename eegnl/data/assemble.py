@@ -263,8 +263,7 @@ def _signal(values: Any, what: str, copy: bool) -> Signal:
         raise ValueError(f"{what} is missing. Supply it, or drop that trial from every list.")
     if _is_mne(values):
         raise ValueError(
-            f"{what} is an MNE object. Time comes first: pass raw.get_data().T as a trial, or "
-            "epochs.get_data().transpose(0, 2, 1) as a subject's trials."
+            f"{what} is an MNE object. Use Study.from_mne, or pass raw.get_data().T as a trial."
         )
     try:
         array: Array = np.asarray(values)

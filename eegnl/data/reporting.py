@@ -48,7 +48,10 @@ def progress(label: str, total: int) -> Iterator[Callable[[], None]]:
     if listener is None:
         from tqdm import tqdm
 
-        with tqdm(desc=label, total=total, delay=_BAR_DELAY, leave=False, unit="step") as bar:
+        # A log file keeps every state of the bar, where a terminal or notebook overwrites it.
+        live = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
+        timing = {"delay": _BAR_DELAY, "mininterval": 0.1 if live else 10}
+        with tqdm(desc=label, total=total, leave=False, unit="step", **timing) as bar:
             yield bar.update
         return
     on_progress, done = listener[0], 0
