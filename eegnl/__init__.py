@@ -8,6 +8,7 @@ from eegnl.data.storage import load, save
 from eegnl.data.study import Study
 from eegnl.models.bin_search import search_bins
 from eegnl.models.prediction import predict
+from eegnl.models.quadratic import fit_quadratic
 from eegnl.models.trf import fit_trf
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "dashboards",
     "datasets",
     "features",
+    "fit_quadratic",
     "fit_trf",
     "io",
     "load",

@@ -85,10 +85,11 @@ def _missing(setup: Setup, fits: Sequence[RidgeFit]) -> Iterator[str]:
 
 def _edges(setup: Setup, fits: Sequence[RidgeFit]) -> Iterator[str]:
     for axis, values in setup.search.axes.items():
-        if len(values) == 1 or axis == "smoothness":
+        if len(values) == 1 or axis in ("smoothness", "ratio"):
             continue
         number = axis.removeprefix("alpha_")
         whose = f" of {setup.terms[int(number)].name!r}" if number.isdecimal() else ""
+        whose = " of the quadratic part" if axis == "quadratic_alpha" else whose
         chosen = [
             setup.search.values(f.best[~np.isnan(f.cv_score).all(axis=0)])[axis] for f in fits
         ]

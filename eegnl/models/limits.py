@@ -15,7 +15,7 @@ from eegnl.models.problem import Problem
 MOST_WEIGHTS = 10_000
 
 
-def check_reach(contents: Contents, windows: Sequence[range]) -> None:
+def check_reach(contents: Contents, windows: Sequence[range], ends: str = "tmin and tmax") -> None:
     reach = max(max(-window[0], window[-1], window[-1] - window[0]) for window in windows)
     for subject, trials in contents.trials.items():
         number = int(np.argmax([len(trial.eeg) for trial in trials]))
@@ -24,7 +24,7 @@ def check_reach(contents: Contents, windows: Sequence[range]) -> None:
                 f"The lag window reaches over {reach / contents.sfreq:g} s, but "
                 f"{place(subject, number)}, that subject's longest, lasts "
                 f"{len(trials[number].eeg) / contents.sfreq:g} s. "
-                "Give tmin and tmax in seconds, not ms, or narrow the window."
+                f"Give {ends} in seconds, not ms, or narrow the window."
             )
 
 

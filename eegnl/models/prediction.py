@@ -15,10 +15,11 @@ from eegnl.data.terms import Term
 from eegnl.engine.arrays import Array
 from eegnl.engine.convolve import convolve
 from eegnl.engine.lags import Lags
+from eegnl.models.quadratic_terms import Products, diagonals_of
 from eegnl.models.trf_setup import stored_terms
 
 
-def predict(fit: xr.Dataset, study: Study) -> Study:
+def predict(fit: xr.Dataset, study: Study, *, linear: bool = False) -> Study:
     """A Study whose EEG is the model's prediction; backward, whose features are reconstructed.
 
     The weights come from all the trials that were fitted, so comparing with those same trials
@@ -28,9 +29,12 @@ def predict(fit: xr.Dataset, study: Study) -> Study:
     Parameters
     ----------
     fit
-        A result of `fit_trf`. One without a `subject` dimension applies to every subject.
+        A result of `fit_trf` or `fit_quadratic`. One without a `subject` dimension applies to
+        every subject.
     study
         At the fit's sampling rate, with its features and channels.
+    linear
+        Apply the linear model that `fit_quadratic` fitted for comparison.
 
     Examples
     --------
@@ -41,10 +45,10 @@ def predict(fit: xr.Dataset, study: Study) -> Study:
     >>> np.allclose(predict(fit, study).eeg("s01", 0), study.eeg("s01", 0))
     True
     """
-    if not isinstance(fit, xr.Dataset) or fit.attrs.get("model") != "trf":
+    if not isinstance(fit, xr.Dataset) or fit.attrs.get("model") not in ("trf", "quadratic"):
         raise TypeError(
-            "Call predict(fit, study) with a result of fit_trf. After a mean over subjects, "
-            "keep its attributes: fit.mean('subject', keep_attrs=True)."
+            "Call predict(fit, study) with a result of fit_trf or fit_quadratic. After a mean over "
+            "subjects, keep its attributes: fit.mean('subject', keep_attrs=True)."
         )
     if contents_of(study).sfreq != fit.attrs["sfreq"]:
         raise ValueError(
@@ -52,7 +56,7 @@ def predict(fit: xr.Dataset, study: Study) -> Study:
             f"{study.sfreq:g} Hz. Resample the study, or fit again."
         )
     forward = fit.attrs["direction"] == "forward"
-    model = fit[["weights", "intercept"]]
+    model = _parameters(fit, linear)
     for dim in {"feature", "channel"} - set(model.dims):
         model = _restore_dimension(model, dim, forward)
     contents = contents_of(study.sel(channel=model.channel.values))
@@ -69,6 +73,8 @@ def predict(fit: xr.Dataset, study: Study) -> Study:
         inputs = [term.signal(trial) for term in terms] if forward else [trial.eeg]
         weights = own.weights.transpose(*order).values
         values = _output(inputs, weights, lags, pad_mean) + own.intercept.values
+        if "kernel" in own:
+            values += _quadratic_output(inputs[0], fit.attrs["centre"], own.kernel, contents.sfreq)
         if forward:
             return replace(trial, eeg=Signal.of(values))
         columns = np.split(values, np.cumsum(widths)[:-1], axis=1)
@@ -79,6 +85,15 @@ def predict(fit: xr.Dataset, study: Study) -> Study:
     return Study(contents.map_trials(apply, step))
 
 
+def _parameters(fit: xr.Dataset, linear: bool) -> xr.Dataset:
+    if fit.attrs["model"] == "trf":
+        return fit[["weights", "intercept"]]
+    if linear:
+        names = {"linear_weights": "weights", "linear_intercept": "intercept"}
+        return fit[list(names)].rename(names)
+    return fit[["weights", "intercept", "kernel"]]
+
+
 def _restore_dimension(model: xr.Dataset, dim: str, forward: bool) -> xr.Dataset:
     """Undo a selection such as fit.sel(channel="Cz")."""
     if dim not in model.coords:
@@ -86,6 +101,8 @@ def _restore_dimension(model: xr.Dataset, dim: str, forward: bool) -> xr.Dataset
     expanded = model.expand_dims(dim)
     if (dim == "feature") == forward:  # the intercept belongs to the outputs alone
         expanded["intercept"] = model.intercept.variable
+    if dim == "feature" and "kernel" in model:
+        expanded["kernel"] = model.kernel.variable
     return expanded
 
 
@@ -112,6 +129,21 @@ def _model_for(model: xr.Dataset, subject: str, condition: str | None) -> xr.Dat
             "Leave those trials out with study.sel, or fit without by='condition'."
         )
     return model
+
+
+def _quadratic_output(x: Signal, centre: float, kernel: xr.DataArray, sfreq: float) -> Array:
+    """The kernel's double sum, (time, channel)."""
+    lags, others = (np.rint(kernel[dim].values * sfreq).astype(int) for dim in ("lag1", "lag2"))
+    strides = np.unique(np.diff(np.atleast_1d(lags)))
+    if len(strides) != 1 or strides[0] < 1 or not np.array_equal(lags, others):
+        raise ValueError(
+            "The kernel's lag1 and lag2 must be the same evenly rising lags. "
+            "Pass the fit whole, or slice both alike."
+        )
+    stride = int(strides[0])
+    products = Products("x", stride, len(lags)).apply(x.read().astype(float), {"centre": centre})
+    weights = diagonals_of(kernel.transpose("channel", "lag1", "lag2").values, stride)
+    return _output([Signal.of(products)], weights, np.arange(lags[0], lags[-1] + 1), False)
 
 
 def _output(inputs: Sequence[Signal], weights: Array, lags: Array, pad_mean: bool) -> Array:

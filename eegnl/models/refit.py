@@ -3,10 +3,11 @@
 import xarray as xr
 
 from eegnl.data.study import Study, contents_of
+from eegnl.models.quadratic_setup import quadratic_setup_of
 from eegnl.models.setup import Setup
 from eegnl.models.trf_setup import setup_of
 
-_SETUPS = {"trf": setup_of}
+_SETUPS = {"trf": setup_of, "quadratic": quadratic_setup_of}
 
 
 def setup_for(fit: xr.Dataset, study: Study) -> Setup:

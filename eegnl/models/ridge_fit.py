@@ -10,6 +10,7 @@ from eegnl.data.reporting import progress
 from eegnl.data.shared_cache import CACHE, Key
 from eegnl.engine.arrays import Array, Mask
 from eegnl.engine.crossval import (
+    Validated,
     at_choices,
     best_candidates,
     cross_validate,
@@ -19,7 +20,8 @@ from eegnl.engine.crossval import (
 )
 from eegnl.engine.moments import OutputMoments
 from eegnl.engine.parallel import serial_blas
-from eegnl.engine.regression import Regression
+from eegnl.engine.penalty import Candidates
+from eegnl.engine.regression import Blocks, Regression
 from eegnl.models.gather import gather_inputs, gather_outputs
 from eegnl.models.problem import Problem
 from eegnl.models.setup import Setup
@@ -52,7 +54,18 @@ class Batch:
     members: list[int]
 
 
-def fit_ridge(setup: Setup, nested: bool) -> list[RidgeFit]:
+@dataclass(frozen=True)
+class Estimator:
+    """How training blocks give weights."""
+
+    cross_validate: Callable[[Regression, Candidates, bool, Callable[[], object]], Validated]
+    train: Callable[[Regression, Blocks, Candidates, Array], tuple[Array, Array]]
+
+
+POOLED = Estimator(cross_validate, train)
+
+
+def fit_ridge(setup: Setup, nested: bool, estimator: Estimator = POOLED) -> list[RidgeFit]:
     candidates = setup.search.candidates
 
     def nbytes(problem: Problem, n_parts: int) -> int:
@@ -65,7 +78,7 @@ def fit_ridge(setup: Setup, nested: bool) -> list[RidgeFit]:
     with serial_blas(), progress("Fitting", steps) as advance:
         for batch in batches:
             regression = make_regression(setup, batch, advance)
-            solved = _solve(regression, setup, batch, nested, advance)
+            solved = _solve(regression, setup, batch, nested, estimator, advance)
             fits.update(zip(batch.members, solved, strict=True))
     return [fits[i] for i in range(len(fits))]
 
@@ -115,17 +128,22 @@ def _check_training_sets(regression: Regression, problem: Problem) -> None:
 
 
 def _solve(
-    regression: Regression, setup: Setup, batch: Batch, nested: bool, advance: Callable[[], object]
+    regression: Regression,
+    setup: Setup,
+    batch: Batch,
+    nested: bool,
+    estimator: Estimator,
+    advance: Callable[[], object],
 ) -> list[RidgeFit]:
     problems: Sequence[Problem] = [setup.problems[member] for member in batch.members]
     candidates, width = setup.search.candidates, len(problems[0].y.columns)
     n_sharing = 1 if setup.search.per_output else width
-    validated = cross_validate(regression, candidates, nested, advance)
+    validated = estimator.cross_validate(regression, candidates, nested, advance)
     cv_score, choices = mean_of_known(validated.fold_scores, axis=0), validated.choices(n_sharing)
     fold_score = at_choices(validated.fold_scores, choices)
     inner = None if validated.inner_scores is None else at_choices(validated.inner_scores, choices)
     best = best_candidates(cv_score, n_sharing)
-    weights, flat = train(regression, frozenset(), candidates, best)
+    weights, flat = estimator.train(regression, frozenset(), candidates, best)
     rows, inputs = regression.training_rows(frozenset()), setup.lags.inputs[regression.columns]
     x_mean = rows.x_mean + problems[0].x.centre[inputs]
     y_mean = rows.y_mean + np.concatenate([problem.y.centre for problem in problems])
