@@ -1,8 +1,15 @@
 """The dashboards that are served, by their path. Each also has a script in eegnl/apps/."""
 
 from eegnl.dashboards.base import Dashboard
+from eegnl.dashboards.bins import BinExplorer
 from eegnl.dashboards.check import DataCheck
+from eegnl.dashboards.quadratic import QuadraticExplorer
 from eegnl.dashboards.trf import TRFExplorer
 
-DASHBOARDS: dict[str, type[Dashboard]] = {"trf": TRFExplorer, "check": DataCheck}
+DASHBOARDS: dict[str, type[Dashboard]] = {
+    "trf": TRFExplorer,
+    "bins": BinExplorer,
+    "quadratic": QuadraticExplorer,
+    "check": DataCheck,
+}
 HOME = "trf"  # the one at "/"

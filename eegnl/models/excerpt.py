@@ -50,7 +50,7 @@ def held_out_excerpts(
 
 
 def _place(problem: Problem, regression: Regression, blocks: Blocks, length: int) -> Span:
-    """The stretch with the most good rows; among equals the earliest trial's, nearest its middle."""
+    """The stretch with the most good rows; among equals the first trial's, near its middle."""
     best, most = Span(0, 0, 0), -1
     for trial, start, stop in (s for b in sorted(blocks) for s in regression.folds.blocks[b]):
         good, size = problem.design(trial).good, min(length, stop - start)

@@ -28,10 +28,14 @@ def kernel_window(quadratic: Any) -> tuple[float, float]:
     return start, stop
 
 
+def usual_stride(sfreq: float) -> int:
+    return max(1, round(sfreq / _USUAL_RATE))
+
+
 def kernel_lags(window: tuple[float, float], step: Any, sfreq: float) -> range:
     """The multiples of the step that cover the window, in samples."""
     if step is None:
-        return _covering(window, max(1, round(sfreq / _USUAL_RATE)), sfreq)
+        return _covering(window, usual_stride(sfreq), sfreq)
     seconds, width = check_number(step, "step", "seconds"), window[1] - window[0]
     if seconds >= 1 and seconds.is_integer() and 2 * seconds > width:
         raise ValueError(

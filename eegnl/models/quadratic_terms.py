@@ -17,7 +17,7 @@ _SQUARE_SCALE = np.sqrt(0.5)
 
 @dataclass(frozen=True, repr=False)
 class Products(Derived):
-    """Column k is x(t) · x(t − k · stride) of the centred source, which is zero before its start."""
+    """Column k is x(t) · x(t − k · stride) of the centred source, and zero before it starts."""
 
     stride: int = 1
     count: int = 1

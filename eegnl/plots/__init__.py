@@ -1,5 +1,14 @@
 """Pure functions: a result in, a HoloViews object out."""
 
+from eegnl.plots.bins import bin_trfs, binned_envelope, model_scores, search_grid
+from eegnl.plots.quadratic import (
+    held_out_eeg,
+    kernel_diagonal,
+    kernel_image,
+    kernel_slice,
+    linear_trf,
+    quadratic_scores,
+)
 from eegnl.plots.trf import (
     butterfly,
     cv_curve,
@@ -9,4 +18,21 @@ from eegnl.plots.trf import (
     trf_topomap,
 )
 
-__all__ = ["butterfly", "cv_curve", "score_topomap", "subject_scores", "trf_image", "trf_topomap"]
+__all__ = [
+    "bin_trfs",
+    "binned_envelope",
+    "butterfly",
+    "cv_curve",
+    "held_out_eeg",
+    "kernel_diagonal",
+    "kernel_image",
+    "kernel_slice",
+    "linear_trf",
+    "model_scores",
+    "quadratic_scores",
+    "score_topomap",
+    "search_grid",
+    "subject_scores",
+    "trf_image",
+    "trf_topomap",
+]

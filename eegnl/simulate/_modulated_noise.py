@@ -1,4 +1,4 @@
-"""The stimulus of Power, Reilly and Lalor: noise whose level changes at random 60 times a second."""
+"""The stimulus of Power, Reilly and Lalor: noise with a new random level 60 times a second."""
 
 import math
 from pathlib import Path

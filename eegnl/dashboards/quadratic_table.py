@@ -1,0 +1,43 @@
+"""The quadratic explorer's table of scores, with the test of the gain."""
+
+import numpy as np
+
+from eegnl.dashboards import page
+from eegnl.engine.arrays import Array
+from eegnl.plots.quadratic_sketches import AtChannel
+from eegnl.plots.summary import mean_of, names_of
+from eegnl.stats.paired import paired_test
+
+
+def scores(at: AtChannel) -> str:
+    linear, quadratic = at.values("linear_score"), at.values("score")
+    columns = {
+        "Linear": (linear, ".4f"),
+        "Quadratic": (quadratic, ".4f"),
+        "Gain": (quadratic - linear, "+.4f"),
+    }
+    cells = [_cells(*column) for column in columns.values()]
+    header, title = ["Subject", *columns], f"Held-out r at {at.channel}"
+    if "significant" in at.fit:
+        shares = (_cells(100 * at.values(n), ".0f") for n in ("linear_significant", "significant"))
+        cells.append([f"{a}, {b}" for a, b in zip(*shares, strict=True)])
+        header, title = [*header, "% kept"], f"r of significant runs at {at.channel}"
+    names = ["Mean", *names_of(at.fit, "subject")]
+    rows = list(zip(names, *cells, strict=True))
+    table = page.table(title, header, rows if len(linear) > 1 else rows[1:])
+    return table + page.paragraph(_test(quadratic, linear))
+
+
+def _cells(values: Array, form: str) -> list[str]:
+    """The mean, and then each subject's."""
+    every = [mean_of(values), *values]
+    return ["–" if np.isnan(value) else format(value, form).replace("-", "−") for value in every]
+
+
+def _test(quadratic: Array, linear: Array) -> str:
+    both = np.isfinite(quadratic - linear)
+    if both.sum() < 2 or np.ptp((quadratic - linear)[both]) == 0:
+        return "A test of the gain needs two or more subjects with different gains."
+    row = paired_test(quadratic[both].tolist(), linear[both].tolist()).iloc[0]
+    effect = f"d = {row.d:.2f} (95% CI {row.d_low:.2f} to {row.d_high:.2f})".replace("-", "−")
+    return f"Gain, paired t-test: n = {row.n:.0f}, p = {row.p:.2g}, {effect}."
