@@ -7,6 +7,7 @@ from eegnl._version import __version__
 from eegnl.data.storage import load, save
 from eegnl.data.study import Study
 from eegnl.models.bin_search import search_bins
+from eegnl.models.head_models import fsaverage_forward, sphere_forward
 from eegnl.models.prediction import predict
 from eegnl.models.quadratic import fit_quadratic
 from eegnl.models.trf import fit_trf
@@ -19,6 +20,7 @@ __all__ = [
     "features",
     "fit_quadratic",
     "fit_trf",
+    "fsaverage_forward",
     "io",
     "load",
     "plots",
@@ -29,6 +31,7 @@ __all__ = [
     "save",
     "search_bins",
     "simulate",
+    "sphere_forward",
     "stats",
 ]
 

@@ -9,14 +9,17 @@ from eegnl.engine.arrays import Array
 
 
 class Head:
-    """Positions are in metres in MNE's head frame: x to the right, y to the nose, z up."""
+    """Positions are in metres in MNE's head frame: x to the right, y to the nose, z up.
 
-    def __init__(self, montage: str) -> None:
+    `layers` are options of `mne.make_sphere_model`, such as the conductivities.
+    """
+
+    def __init__(self, montage: str, **layers: tuple[float, ...]) -> None:
         cap = mne.channels.make_standard_montage(montage)
         self.montage = montage
         self.channels: list[str] = cap.ch_names
         self.info = mne.create_info(cap.ch_names, 1.0, "eeg").set_montage(cap, verbose="error")
-        self.sphere = mne.make_sphere_model("auto", "auto", self.info, verbose="error")
+        self.sphere = mne.make_sphere_model("auto", "auto", self.info, verbose="error", **layers)
         self.centre: Array = self.sphere["r0"]
 
     def topographies(self, positions: Array, orientations: Array) -> Array:

@@ -39,7 +39,7 @@ def synthesise(rng: np.random.Generator, duration: float, f0: float = 110.0) -> 
     breath, room = rng.standard_normal((2, len(time)), dtype=np.float32)
     fricated = _resonate(breath, [hiss], [900])
 
-    voicing, frication = _gates(segments, len(time))
+    voicing, frication = gates(segments, len(time))
     audio = _VOWEL_RMS * (voicing * voiced + frication * fricated) + _ROOM_RMS * room
     rows = [(s.onset, s.duration, s.phoneme.label) for s in segments]
     return Speech(audio.clip(-1, 1), pd.DataFrame(rows, columns=["onset", "duration", "label"]))
@@ -67,7 +67,7 @@ def _pulses(pitch: Array) -> Array:
     return ((starts - step) / np.sqrt(step)).astype(np.float32)
 
 
-def _gates(segments: Sequence[Segment], n_samples: int) -> tuple[Array, Array]:
+def gates(segments: Sequence[Segment], n_samples: int) -> tuple[Array, Array]:
     """The amplitudes of voicing and of frication, sample by sample."""
     voicing, frication = np.zeros((2, n_samples), np.float32)
     for s in segments:

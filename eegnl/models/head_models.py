@@ -1,0 +1,140 @@
+"""Forward models for a study's sensors: a layered sphere, or the fsaverage head."""
+
+import os
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eegnl.data.checks import check_number, listing
+from eegnl.data.montage import montage_positions
+from eegnl.data.study import Study, contents_of
+
+Sensors = tuple[tuple[str, tuple[float, ...]], ...]
+
+_SPACINGS = (0.003, 0.04)  # m
+_HEAD_RADII = (0.04, 0.15)  # m
+_FEWEST_SENSORS = 6
+
+
+def sphere_forward(sensors: Any, spacing: float = 0.01) -> Any:
+    """An `mne.Forward` for a four-layer sphere fitted to the sensors. Nothing is downloaded.
+
+    The sources fill the brain on a cubic grid, each with three free orientations.
+
+    Parameters
+    ----------
+    sensors
+        A Study with sensor positions, an MNE montage, or a montage's name.
+    spacing
+        Between neighbouring sources, in metres.
+
+    Examples
+    --------
+    >>> forward = sphere_forward("biosemi32", spacing=0.03)
+    >>> forward["nchan"], forward["sol"]["data"].shape[1] // forward["nsource"]
+    (32, 3)
+    """
+    return _sphere_forward(_placed(sensors), _millimetres(spacing)).copy()
+
+
+@lru_cache(maxsize=4)
+def _sphere_forward(sensors: Sensors, spacing: float) -> Any:
+    import mne
+
+    info = _info(sensors)
+    sphere = mne.make_sphere_model(*_fit_sphere(sensors), verbose="error")
+    # The sphere's formula has no value at its very centre.
+    grid = mne.setup_volume_source_space(pos=spacing, sphere=sphere, exclude=1.0, verbose="error")
+    return mne.make_forward_solution(info, None, grid, sphere, meg=False, verbose="error")
+
+
+def _fit_sphere(sensors: Sensors) -> tuple[tuple[float, ...], float]:
+    """The centre c and radius r that best give |p|² = 2 p·c + r² − |c|² at the sensors p."""
+    points = np.array([position for _, position in sensors])
+    design = np.column_stack([2 * points, np.ones(len(points))])
+    solution, _, rank, _ = np.linalg.lstsq(design, np.sum(points**2, axis=1), rcond=1e-4)
+    radius = float(np.linalg.norm(points - solution[:3], axis=1).mean())
+    if rank < 4 or not _HEAD_RADII[0] < radius < _HEAD_RADII[1]:
+        raise ValueError(
+            f"The sensors outline no head: the closest sphere has a radius of {radius:.3g} m. "
+            "Give positions in metres, in three dimensions and from all over the scalp."
+        )
+    return tuple(solution[:3]), radius
+
+
+def fsaverage_forward(
+    sensors: Any, spacing: float = 0.01, subjects_dir: str | os.PathLike[str] | None = None
+) -> Any:
+    """An `mne.Forward` for the fsaverage head, which MNE downloads unless it has it already.
+
+    The three-layer boundary element model holds a cubic grid of sources with free orientations.
+    Sensors are brought to the head by their fiducials, and MNE moves them onto its scalp.
+
+    Parameters
+    ----------
+    sensors, spacing
+        As in `sphere_forward`.
+    subjects_dir
+        The folder that holds fsaverage, or is to get it. By default MNE's own.
+
+    Examples
+    --------
+    >>> forward = fsaverage_forward("biosemi64")  # doctest: +SKIP
+    """
+    import mne
+
+    info, millimetres = _info(_placed(sensors)), _millimetres(spacing)
+    try:
+        folder = Path(mne.datasets.fetch_fsaverage(subjects_dir, verbose="error"))
+    except OSError as error:
+        raise OSError(
+            f"MNE could not fetch fsaverage ({error}). Connect to the internet, pass a "
+            "subjects_dir that holds it, or use sphere_forward, which needs no download."
+        ) from error
+    bem = folder / "bem" / "fsaverage-5120-5120-5120-bem-sol.fif"
+    head = mne.read_bem_solution(bem, verbose="error")
+    grid = mne.setup_volume_source_space(pos=millimetres, bem=head, verbose="error")
+    grid[0]["subject_his_id"] = "fsaverage"
+    return mne.make_forward_solution(info, "fsaverage", grid, head, meg=False, verbose="error")
+
+
+def _millimetres(spacing: Any) -> float:
+    if not _SPACINGS[0] <= check_number(spacing, "spacing", "metres") <= _SPACINGS[1]:
+        raise ValueError(
+            f"spacing is {spacing!r}. Pass {_SPACINGS[0]} to {_SPACINGS[1]}, in metres, not mm."
+        )
+    return 1000 * float(spacing)
+
+
+def _placed(sensors: Any) -> Sensors:
+    if not isinstance(sensors, Study):
+        positions = montage_positions(sensors)
+    elif (known := contents_of(sensors).positions) is not None:
+        positions = dict(zip(sensors.channels, known, strict=True))
+    else:
+        raise ValueError(
+            "A head model needs sensor positions, and the study has none. "
+            "Make the study with a montage, such as montage='biosemi64'."
+        )
+    if unplaced := [name for name, xyz in positions.items() if not np.isfinite(xyz).all()]:
+        raise ValueError(
+            f"A head model needs every sensor's position, and there is none for "
+            f"{listing(unplaced)}. Leave them out with study.sel(channel=...), or use a montage "
+            "that has them."
+        )
+    if len(positions) < _FEWEST_SENSORS:
+        raise ValueError(
+            f"{len(positions)} sensors cannot place a source. Use at least {_FEWEST_SENSORS}, "
+            "and better 32 or more."
+        )
+    return tuple((name, tuple(xyz.tolist())) for name, xyz in positions.items())
+
+
+def _info(sensors: Sensors) -> Any:
+    import mne
+
+    positions = {name: np.array(xyz) for name, xyz in sensors}
+    cap = mne.channels.make_dig_montage(positions, coord_frame="head")
+    return mne.create_info(list(positions), 1.0, "eeg").set_montage(cap, verbose="error")
