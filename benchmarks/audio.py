@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from eegnl.features.audio import AUDIO_FEATURES
+from eegnl.features.audio import MAGNITUDES
 
 RATE, SFREQ, CLICK = 48000, 128, 3595  # Hz, Hz, s
 
@@ -29,7 +29,7 @@ def main() -> None:
     rows = np.arange(-12, 13) + CLICK * SFREQ
     with tempfile.TemporaryDirectory() as folder:
         write_hour(path := Path(folder, "hour.wav"))
-        for name, feature in AUDIO_FEATURES.items():
+        for name, feature in MAGNITUDES.items():
             start = time.process_time()
             weights = feature(path, SFREQ)[rows] ** 2
             seconds = time.process_time() - start

@@ -22,11 +22,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("source", metavar="SOURCE", help=SOURCES)
     add("--out", required=True, metavar="FILE", help="the study to write, such as study.nc")
-    add("--sfreq", type=_rate, default="auto", help="in Hz, or 'native' (default: at most 128)")
+    add(
+        "--sfreq",
+        type=_rate,
+        default="auto",
+        help="in Hz, or 'native' (default: at most 128, or 1000 for features that follow the pitch)",
+    )
     add(
         "--feature",
         action="append",
-        help="envelope (the default), rms, gammatone, spectrogram or impulses; repeat it for more",
+        help="envelope (the default), rms, gammatone, spectrogram, fundamental, modulation, "
+        "envelope_low, envelope_delta, envelope_theta, envelope_high or impulses; repeat for more",
     )
     add("--montage", help="electrode positions: a name such as biosemi64, or a file")
     add("--subjects", metavar="TABLE", help="a table with a row per subject: group, age, ...")

@@ -4,12 +4,18 @@ from eegnl.features.audio import envelope, spectrogram
 from eegnl.features.bins import amplitude_bins
 from eegnl.features.impulse_trains import impulses
 from eegnl.features.level import log, onsets
+from eegnl.features.periodicity import band_envelope, fundamental, modulation
+from eegnl.features.pitch import f0_range
 
 __all__ = [
     "amplitude_bins",
+    "band_envelope",
     "envelope",
+    "f0_range",
+    "fundamental",
     "impulses",
     "log",
+    "modulation",
     "onsets",
     "spectrogram",
 ]

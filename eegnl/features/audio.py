@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from eegnl.data.checks import check_choice, check_number, check_rate
 from eegnl.data.reporting import warn
 from eegnl.features import sound_bands
-from eegnl.features.sound import Sound, SoundLike, open_sound
+from eegnl.features.sound import Sound, SoundLike, check_channel, check_whole, open_sound
 from eegnl.features.sound_bands import Band, erb_spaced, gammatone_band, hann_band
 from eegnl.features.sound_stream import stream
 
@@ -59,7 +58,7 @@ class Envelope(AudioFeature):
     def _compute(self, sound: Sound, sfreq: float) -> np.ndarray:
         if self.n_bands and self.low and self.high:
             bands = [gammatone_band(f) for f in erb_spaced(self.low, self.high, self.n_bands)]
-            return _in_bands(sound, sfreq, bands, self.compression, self.channel, average=True)
+            return in_bands(sound, sfreq, bands, self.compression, self.channel, average=True)
         if self.method == "rms":
             window = self.window or _RMS_WINDOW / sfreq
             power = stream(sound, sfreq, sound_bands.power, window=window, channel=self.channel)
@@ -88,7 +87,7 @@ class Spectrogram(AudioFeature):
     def _compute(self, sound: Sound, sfreq: float) -> np.ndarray:
         corners = erb_spaced(self.low, self.high, self.n_bands + 2)
         bands = [hann_band(*corners[i : i + 3]) for i in range(self.n_bands)]
-        return _in_bands(sound, sfreq, bands, self.compression, self.channel, average=False)
+        return in_bands(sound, sfreq, bands, self.compression, self.channel, average=False)
 
 
 def envelope(
@@ -130,7 +129,7 @@ def envelope(
     """
     check_choice(method, list(_COMPRESSION), "method")
     power = _check_compression(_COMPRESSION[method] if compression is None else compression)
-    channel = _check_channel(channel)
+    channel = check_channel(channel)
     bank = {"n_bands": n_bands, "low": low, "high": high}
     for name, value in {**bank, "window": window}.items():
         owner = "gammatone" if name in bank else "rms"
@@ -138,7 +137,7 @@ def envelope(
             raise ValueError(f"{name} belongs to method={owner!r}. Leave it out for {method!r}.")
     if method == "gammatone":
         filled = {name: _GAMMATONES[name] if v is None else v for name, v in bank.items()}
-        return Envelope(method, power, channel, None, *_check_bank(**filled))
+        return Envelope(method, power, channel, None, *check_bank(**filled))
     if window is not None and not 0 < (window := check_number(window, "window", "seconds")) <= 5:
         raise ValueError(f"window is {window:g}. Pass up to 5 seconds, such as 0.02.")
     return Envelope(method, power, channel, window)
@@ -173,11 +172,11 @@ def spectrogram(
     >>> round(bands.frequencies[bands((tone, 16000), 64)[32].argmax()])
     1026
     """
-    n_bands, low, high = _check_bank(n_bands, low, high)
-    return Spectrogram(n_bands, _check_compression(compression), low, high, _check_channel(channel))
+    n_bands, low, high = check_bank(n_bands, low, high)
+    return Spectrogram(n_bands, _check_compression(compression), low, high, check_channel(channel))
 
 
-def _in_bands(
+def in_bands(
     sound: Sound,
     sfreq: float,
     bands: list[Band],
@@ -210,22 +209,8 @@ def _check_compression(value: Any) -> float:
     return power
 
 
-def _check_whole(value: Any, argument: str, least: int, most: int) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
-        raise ValueError(f"{argument} is {value!r}. Pass a whole number from {least} to {most}.")
-    return int(value)
-
-
-def _check_channel(channel: Any) -> int | None:
-    return None if channel is None else _check_whole(channel, "channel", 0, 1023)
-
-
-def _check_bank(n_bands: Any, low: Any, high: Any) -> tuple[int, float, float]:
-    n_bands = _check_whole(n_bands, "n_bands", 1, 256)
+def check_bank(n_bands: Any, low: Any, high: Any) -> tuple[int, float, float]:
+    n_bands = check_whole(n_bands, "n_bands", 1, 256)
     low, high = check_rate(low, "low"), check_rate(high, "high")
     if high - low < 2 * n_bands:
         raise ValueError(
@@ -235,7 +220,7 @@ def _check_bank(n_bands: Any, low: Any, high: Any) -> tuple[int, float, float]:
     return n_bands, low, high
 
 
-AUDIO_FEATURES: dict[str, AudioFeature] = {
+MAGNITUDES: dict[str, AudioFeature] = {
     "envelope": envelope(),
     "rms": envelope("rms"),
     "gammatone": envelope("gammatone"),

@@ -4,8 +4,9 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -90,6 +91,20 @@ def open_sound(sound: SoundLike) -> Iterator[Sound]:
             raise ValueError(f"{path} holds no samples. Export the sound again.")
         fetch(file.frames - 1, file.frames)
         yield Sound(str(path), file.samplerate, file.frames, file.channels, fetch)
+
+
+def check_whole(value: Any, argument: str, least: int, most: int) -> int:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        raise ValueError(f"{argument} is {value!r}. Pass a whole number from {least} to {most}.")
+    return int(value)
+
+
+def check_channel(channel: Any) -> int | None:
+    return None if channel is None else check_whole(channel, "channel", 0, 1023)
 
 
 def _from_array(sound: tuple[ArrayLike, float]) -> Sound:

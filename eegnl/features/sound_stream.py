@@ -47,7 +47,7 @@ def stream(
     The analysis looks `reach` seconds to each side. Its result is smoothed by a Hann window of
     `window` seconds, or else low-passed at sfreq / 2.
     """
-    sfreq = _check(sound, sfreq, channel)
+    sfreq = _check(sound, sfreq)
     step = 2 ** max(math.floor(math.log2(sound.rate / (_OVERSAMPLING * sfreq))), 0)
     kernel = _kernel(sound.rate / step, sfreq, window)[:, None]
     margin = step * (math.ceil(reach * sound.rate / step) + len(kernel) // 2 + 4)
@@ -57,7 +57,7 @@ def stream(
     n_samples = max(math.ceil(sound.duration * sfreq - 1e-6), 1)
     per_block = int((size - 2 * margin) / sound.rate * sfreq) or 1
     firsts = range(0, n_samples, per_block)
-    mixer, result = _Mixer(sound, channel), np.empty((0, 0))
+    mixer, result = Mixer(sound, channel), np.empty((0, 0))
     with progress(f"Analysing {Path(sound.name).name}", len(firsts)) as advance:
         for first in firsts:
             frames = np.arange(first, min(first + per_block, n_samples)) * (sound.rate / sfreq)
@@ -81,17 +81,12 @@ def thin(values: np.ndarray, factor: int) -> np.ndarray:
     return halves[:, 0] + np.roll(halves[:, 1], 1)
 
 
-def _check(sound: Sound, sfreq: float, channel: int | None) -> float:
+def _check(sound: Sound, sfreq: float) -> float:
     sfreq = check_rate(sfreq)
     if not 1 <= sfreq <= sound.rate:
         raise ValueError(
             f"{sound.name} is sampled at {sound.rate:g} Hz, and sfreq is {sfreq:g}. "
             "Pass the EEG's rate, from 1 Hz up to the sound's."
-        )
-    if channel is not None and channel >= sound.n_channels:
-        raise ValueError(
-            f"{sound.name} has {sound.n_channels} channel(s), so there is no channel={channel}. "
-            "The first (left) is 0."
         )
     return sfreq
 
@@ -116,10 +111,15 @@ def _interpolate(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return x * (x - 1) / 6 * outer + (x + 1) * (x - 2) / 2 * inner
 
 
-class _Mixer:
+class Mixer:
     """Reads one channel or the mean of all, and notices when nothing is left of the sound."""
 
     def __init__(self, sound: Sound, channel: int | None) -> None:
+        if channel is not None and channel >= sound.n_channels:
+            raise ValueError(
+                f"{sound.name} has {sound.n_channels} channel(s), so there is no "
+                f"channel={channel}. The first (left) is 0."
+            )
         self._sound = sound
         self._weights = np.full(sound.n_channels, 1 / sound.n_channels, np.float32)
         if channel is not None:

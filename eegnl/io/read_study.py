@@ -62,10 +62,12 @@ def read_study(
     path
         A table has the columns `subject`, `eeg` and `audio`; docs/formats.md lists the others.
     sfreq
-        The study's rate in Hz. None keeps the recordings' own; "auto" lowers it to 128 Hz.
+        The study's rate in Hz. None keeps the recordings' own; "auto" lowers it to 128 Hz, or
+        to 1000 Hz for features that follow a voice's pitch.
     features
         What to compute from each sound: "envelope" (the default), "rms", "gammatone",
-        "spectrogram", "impulses" (of the events), a list of these, or {name: recipe}.
+        "spectrogram", "fundamental", "modulation" or another name in docs/audio.md, "impulses" (of
+        the events), a list of these, or {name: recipe}.
     montage
         Electrode positions: the name of an MNE montage, a montage, or a file.
     subjects

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from eegnl.data.checks import as_list, check_known
+from eegnl.data.checks import as_list, check_known, listing
 from eegnl.data.reporting import listening, progress
 from eegnl.engine.arrays import Array
-from eegnl.features.audio import AUDIO_FEATURES
 from eegnl.features.impulse_trains import impulses
+from eegnl.features.named import AUDIO_FEATURES
+from eegnl.features.periodicity import RATE_PER_EDGE, BandPassed, Edges
+from eegnl.features.pitch import speaker_ranges
 from eegnl.io.trial_plan import MAIN, PlannedTrial
 
 Spec = Callable[[Any, float], Array]
@@ -44,6 +47,12 @@ def recipes_for(labels: Sequence[str]) -> list[str]:
     return [name for name in known if any(f"_{label}".endswith(f"_{name}") for label in labels)]
 
 
+def needs_more_than(sfreq: float, specs: Mapping[str, Spec | None]) -> bool:
+    """Whether some feature follows a voice's pitch, or another band beyond this rate's reach."""
+    bands = [spec.band for spec in specs.values() if isinstance(spec, BandPassed)]
+    return any(band is None or RATE_PER_EDGE * band[1] > sfreq for band in bands)
+
+
 def _of_silence(spec: Spec, sfreq: float) -> Array:
     with listening():  # this silence is meant, and needs no warning
         return spec((np.zeros(48_000), 48_000), sfreq)
@@ -65,12 +74,38 @@ class Stimuli:
         self._shared: dict[tuple[Any, ...], Any] = {}
         sounds = dict.fromkeys(path for trial in trials for path in trial.sounds.values())
         recipes = {name: spec for name, spec in specs.items() if spec is not None}
-        with progress("Audio features", len(sounds) * len(recipes)) as advance:
-            for path in sounds:
-                for name, spec in recipes.items():
-                    values = np.asarray(spec(path, sfreq) if path else _of_silence(spec, sfreq))
-                    self._whole[path, name] = values.reshape(len(values), -1)
-                    advance()
+        self._heard = {path: path for path in sounds if path}
+        self._ranges: dict[int | None, dict[Path, Edges]] = {}  # by the sounds' channel
+        tuned = {
+            (path, name): self._tuned(spec, path)
+            for path in sounds
+            for name, spec in recipes.items()
+        }
+        with progress("Audio features", len(tuned)) as advance:
+            for (path, name), spec in tuned.items():
+                values = np.asarray(spec(path, sfreq) if path else _of_silence(spec, sfreq))
+                self._whole[path, name] = values.reshape(len(values), -1)
+                advance()
+
+    def _tuned(self, spec: Spec, path: Path | None) -> Spec:
+        """A feature that follows the pitch gets the range of the sound's speaker."""
+        if not isinstance(spec, BandPassed) or spec.band:
+            return spec
+        if spec.channel not in self._ranges:
+            self._ranges[spec.channel] = speaker_ranges(self._heard, spec.channel)
+        ranges = self._ranges[spec.channel]
+        return replace(spec, band=ranges[path] if path else min(ranges.values()))
+
+    @property
+    def history(self) -> tuple[str, ...]:
+        voices: dict[Edges, list[str]] = {}
+        for ranges in self._ranges.values():
+            for path, band in ranges.items():
+                voices.setdefault(band, []).append(path.name)
+        return tuple(
+            f"f0 range of {low:g} to {high:g} Hz for {listing(names, 4)}"
+            for (low, high), names in voices.items()
+        )
 
     def n_samples(self, trial: PlannedTrial) -> int:
         heard = set(trial.sounds.values()) - {None}

@@ -17,13 +17,14 @@ from eegnl.engine.arrays import Array
 from eegnl.io.cut import Cut, blocks, cut_trials
 from eegnl.io.from_mne import positions_of
 from eegnl.io.table import Problems
-from eegnl.io.trial_features import Spec, Stimuli
+from eegnl.io.trial_features import Spec, Stimuli, needs_more_than
 from eegnl.io.trial_plan import Plan, PlannedTrial, rows_of
 from eegnl.io.trial_steps import Steps
 from eegnl.io.trial_timing import Timing, time_trials
 
 # What sfreq="auto" comes to: ample for cortical responses, which lie below 30 Hz.
 USUAL_RATE = 128.0  # Hz
+_PITCH_RATE = 1000.0  # Hz, for features that follow a voice's pitch
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ def study_from_plan(
 ) -> Study:
     recordings = _time_recordings(plan, problems, delay)
     problems.raise_if_any()
-    rate = _rate(recordings, sfreq)
+    automatic = _PITCH_RATE if needs_more_than(USUAL_RATE, specs) else USUAL_RATE
+    rate = _rate(recordings, sfreq, automatic)
     eeg, eog, ecg = (_union(recordings, kind) for kind in ("eeg", "eog", "ecg"))
     if not steps.ica:
         eog, ecg = [], []
@@ -65,7 +67,7 @@ def study_from_plan(
         contents_of(_assemble(plan, samples, stimuli, rate, channels)),
         positions=_positions(recordings, channels),
         alignment=_alignment(recordings),
-        history=_history(plan, recordings, rate, delay, steps),
+        history=_history(plan, recordings, rate, delay, steps) + stimuli.history,
     )
     return steps.clean(Study(contents), eeg, eog, ecg)
 
@@ -88,10 +90,10 @@ def _time_recordings(plan: Plan, problems: Problems, delay: float) -> list[_Reco
     return recordings
 
 
-def _rate(recordings: list[_Recording], sfreq: float | str | None) -> float:
+def _rate(recordings: list[_Recording], sfreq: float | str | None, automatic: float) -> float:
     rates = {recording.info["sfreq"]: recording.path.name for recording in recordings}
     if isinstance(sfreq, str):
-        return float(min(USUAL_RATE, *rates))
+        return float(min(automatic, *rates))
     if sfreq is None and len(rates) > 1:
         found = ", ".join(f"{name} has {rate:.8g} Hz" for rate, name in list(rates.items())[:4])
         raise ValueError(f"The recordings differ in rate: {found}. Choose one with sfreq.")

@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from eegnl.features import envelope, impulses, sound_stream, spectrogram
-from eegnl.features.audio import AUDIO_FEATURES
+from eegnl.features.audio import MAGNITUDES
 
 RATE = 16000
 TIME = np.arange(3 * RATE) / RATE
 NOISE = np.random.default_rng(0).normal(size=len(TIME)) * (1.2 + np.sin(2 * np.pi * 4 * TIME)) / 9
-every_feature = pytest.mark.parametrize("feature", AUDIO_FEATURES.values(), ids=AUDIO_FEATURES)
+every_feature = pytest.mark.parametrize("feature", MAGNITUDES.values(), ids=MAGNITUDES)
 
 
 def delays(values, time, sfreq):
@@ -78,7 +78,7 @@ def test_clicks_are_not_delayed_even_at_the_end_of_a_long_sound(feature, rate, s
 def test_a_click_peaks_at_the_nearest_sample_at_any_rate(rate, sfreq, time):
     sound = np.zeros(rate)
     sound[round(time * rate)] = 1
-    for feature in AUDIO_FEATURES.values():
+    for feature in MAGNITUDES.values():
         peak = feature((sound, rate), sfreq).sum(axis=1).argmax()
         assert abs(peak - round(time * rate) / rate * sfreq) < 0.55
 
@@ -116,7 +116,7 @@ def test_bands_above_a_slow_sound_are_empty_and_reported():
 
 def test_features_are_values_that_print_as_code():
     features = [
-        *AUDIO_FEATURES.values(),
+        *MAGNITUDES.values(),
         envelope("gammatone", 1, high=4e3),
         spectrogram(channel=0),
     ]
