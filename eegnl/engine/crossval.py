@@ -26,6 +26,11 @@ class Validated:
             judged = np.broadcast_to(mean_of_known(self.fold_scores, 0), self.fold_scores.shape)
         return best_candidates(judged, n_sharing)
 
+    def split(self, n: int) -> list["Validated"]:
+        """The scores of n equal runs of outputs."""
+        inner = [None] * n if self.inner_scores is None else np.dsplit(self.inner_scores, n)
+        return list(map(Validated, np.dsplit(self.fold_scores, n), inner))
+
 
 def mean_of_known(values: Array, axis: int) -> Array:
     """The mean without NaN, and NaN, quietly, where nothing else is left."""

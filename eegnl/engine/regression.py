@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from copy import copy
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 
 import numpy as np
@@ -59,7 +59,6 @@ class Regression:
         self._cache, self._key = cache, key
         self.columns: Array | slice = slice(None) if columns is None else columns
         self._x = reduce(add, inputs[: len(folds.blocks)])
-        self._gram = self._gram_of(self._x)
         self._take_outputs(outputs)
 
     def _take_outputs(self, outputs: Sequence[OutputMoments]) -> None:
@@ -72,6 +71,17 @@ class Regression:
         other = copy(self)
         other._take_outputs(outputs)
         return other
+
+    def without_parts(self) -> Regression:
+        """A small copy, with no square matrix, that can only be trained on all rows."""
+        other = copy(self)
+        other.inputs, other._outputs = [], []
+        vars(other).pop("_gram", None)
+        return other
+
+    @cached_property
+    def _gram(self) -> Array:
+        return self._gram_of(self._x)
 
     def _gram_of(self, x: InputMoments) -> Array:
         return x.gram()[self.columns][:, self.columns]

@@ -1,8 +1,8 @@
 """Fit and cross-validate many subjects' problems, sharing the work of those with one design."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from eegnl.engine.moments import OutputMoments
 from eegnl.engine.parallel import serial_blas
 from eegnl.engine.penalty import Candidates
 from eegnl.engine.regression import Blocks, Regression
+from eegnl.engine.sharing import shared_choices
 from eegnl.models.gather import gather_inputs, gather_outputs
 from eegnl.models.problem import Problem
 from eegnl.models.setup import Setup
@@ -65,6 +66,16 @@ class Estimator:
 POOLED = Estimator(cross_validate, train)
 
 
+@dataclass(frozen=True, eq=False)
+class _Scored:
+    batch: Batch
+    regression: Regression
+    validated: Validated
+
+
+_Chosen = tuple[_Scored, Array, Array]  # with the choice for the weights, and each fold's
+
+
 def fit_ridge(setup: Setup, nested: bool, estimator: Estimator = POOLED) -> list[RidgeFit]:
     candidates = setup.search.candidates
 
@@ -76,10 +87,16 @@ def fit_ridge(setup: Setup, nested: bool, estimator: Estimator = POOLED) -> list
     steps = len(setup.problems) + n_sets * len(candidates.penalties)
     fits: dict[int, RidgeFit] = {}
     with serial_blas(), progress("Fitting", steps) as advance:
-        for batch in batches:
+
+        def validate(batch: Batch) -> _Scored:
             regression = make_regression(setup, batch, advance)
-            solved = _solve(regression, setup, batch, nested, estimator, advance)
-            fits.update(zip(batch.members, solved, strict=True))
+            validated = estimator.cross_validate(regression, candidates, nested, advance)
+            return _Scored(batch, regression, validated)
+
+        choose = _choose_together if setup.search.share else _choose_apart
+        for scored, best, choices in choose(setup, map(validate, batches)):
+            solved = _solve(setup, scored, best, choices, estimator)
+            fits.update(zip(scored.batch.members, solved, strict=True))
     return [fits[i] for i in range(len(fits))]
 
 
@@ -127,22 +144,38 @@ def _check_training_sets(regression: Regression, problem: Problem) -> None:
     )
 
 
+def _n_sharing(setup: Setup) -> int:
+    return 1 if setup.search.per_output else len(setup.problems[0].y.columns)
+
+
+def _choose_apart(setup: Setup, batches: Iterator[_Scored]) -> Iterator[_Chosen]:
+    for scored in batches:
+        cv_score = mean_of_known(scored.validated.fold_scores, axis=0)
+        n_sharing = _n_sharing(setup)
+        yield scored, best_candidates(cv_score, n_sharing), scored.validated.choices(n_sharing)
+
+
+def _choose_together(setup: Setup, batches: Iterator[_Scored]) -> Iterator[_Chosen]:
+    """Until all are scored, each batch waits as its summed moments, about the weights' size."""
+    waiting = deque(replace(each, regression=each.regression.without_parts()) for each in batches)
+    members = [own for each in waiting for own in each.validated.split(len(each.batch.members))]
+    axes, policy = list(setup.search.axes.values()), str(setup.search.share)
+    best, choices = shared_choices(members, policy, axes, _n_sharing(setup))
+    while waiting:
+        scored = waiting.popleft()
+        n_members, n_folds = len(scored.batch.members), len(scored.validated.fold_scores)
+        yield scored, np.tile(best, n_members), np.tile(choices[:n_folds], n_members)
+
+
 def _solve(
-    regression: Regression,
-    setup: Setup,
-    batch: Batch,
-    nested: bool,
-    estimator: Estimator,
-    advance: Callable[[], object],
+    setup: Setup, scored: _Scored, best: Array, choices: Array, estimator: Estimator
 ) -> list[RidgeFit]:
-    problems: Sequence[Problem] = [setup.problems[member] for member in batch.members]
+    regression, validated = scored.regression, scored.validated
+    problems: Sequence[Problem] = [setup.problems[member] for member in scored.batch.members]
     candidates, width = setup.search.candidates, len(problems[0].y.columns)
-    n_sharing = 1 if setup.search.per_output else width
-    validated = estimator.cross_validate(regression, candidates, nested, advance)
-    cv_score, choices = mean_of_known(validated.fold_scores, axis=0), validated.choices(n_sharing)
+    cv_score = mean_of_known(validated.fold_scores, axis=0)
     fold_score = at_choices(validated.fold_scores, choices)
     inner = None if validated.inner_scores is None else at_choices(validated.inner_scores, choices)
-    best = best_candidates(cv_score, n_sharing)
     weights, flat = estimator.train(regression, frozenset(), candidates, best)
     rows, inputs = regression.training_rows(frozenset()), setup.lags.inputs[regression.columns]
     x_mean = rows.x_mean + problems[0].x.centre[inputs]

@@ -29,6 +29,7 @@ class Search:
     axes: dict[str, Array]
     candidates: Candidates
     per_output: bool = False  # whether each output chooses for itself
+    share: str | None = None  # how all problems agree on one choice, if they do
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -35,6 +35,7 @@ def fit_trf(
     nested: bool = True,
     *,
     alpha_per: str = "subject",
+    share_alpha: str | None = None,
     smooth: str | None = None,
     smoothness: Alphas = None,
 ) -> xr.Dataset:
@@ -71,6 +72,10 @@ def fit_trf(
     alpha_per
         Who gets an alpha of their own: each "subject", or within a subject each "channel" or each
         "feature".
+    share_alpha
+        One alpha for all subjects and conditions, so that their weights are shrunk alike.
+        "mean-index" takes the mean of the places of their own best alphas in the sorted grid;
+        "mean-score" takes the alpha with the best mean score. See `stats.penalty_table`.
     smooth, smoothness
         Also penalise differences between neighbouring "lags" or "bins", by `smoothness` times
         alpha: a number, a list of candidates, or None for a default grid that includes zero.
@@ -94,6 +99,7 @@ def fit_trf(
     """
     model = {"direction": direction, "convention": convention, "alpha_per": alpha_per}
     penalty: dict[str, Any] = {"alpha": alpha, "smooth": smooth, "smoothness": smoothness}
+    penalty["share_alpha"] = share_alpha
     setup = trf_setup(contents_of(study), features, tmin, tmax, cv=cv, by=by, **model, **penalty)
     fits = fit_ridge(setup, bool(nested) and len(setup.search.candidates) > 1)
     attrs = {
@@ -103,6 +109,7 @@ def fit_trf(
         "tmin": _attribute(tmin, setup.terms),
         "tmax": _attribute(tmax, setup.terms),
         **model,
+        "share_alpha": share_alpha or "",
         "smooth": smooth or "",
         "nested": int(bool(nested)),
         "notes": caution(setup, fits),

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -13,6 +14,7 @@ from eegnl.data.derived import decode_feature
 from eegnl.data.terms import Term, find_terms
 from eegnl.engine.lags import Lags
 from eegnl.engine.penalty import Penalty
+from eegnl.engine.sharing import POLICIES
 from eegnl.models.limits import check_model_size, check_reach
 from eegnl.models.ridge_options import Seconds, lag_windows
 from eegnl.models.search import alpha_axes, make_search, neighbours, smoothness_axis
@@ -31,6 +33,7 @@ def trf_setup(
     by: str | None = None,
     convention: str = "relative",
     alpha_per: str = "subject",
+    share_alpha: str | None = None,
     smooth: str | None = None,
     smoothness: Any = None,
     calibrations: Any = None,
@@ -38,6 +41,7 @@ def trf_setup(
     check_choice(direction, ("forward", "backward"), "direction")
     check_choice(convention, ("relative", "mtrf"), "convention")
     check_choice(alpha_per, ("subject", "channel", "feature"), "alpha_per")
+    check_choice(share_alpha, (None, *POLICIES), "share_alpha")
     forward, terms = direction == "forward", find_terms(contents, features, calibrations)
     if not forward and (isinstance(alpha, Mapping) or alpha_per == "channel" or smooth == "bins"):
         raise ValueError(
@@ -55,7 +59,7 @@ def trf_setup(
     per_trial = contents.sfreq if convention == "mtrf" else None
     penalty = Penalty(groups, per_trial, neighbours=neighbours(smooth, lags, terms))
     per_output = alpha_per == ("channel" if forward else "feature")
-    search = make_search(penalty, alphas, smoothing, per_output)
+    search = replace(make_search(penalty, alphas, smoothing, per_output), share=share_alpha)
     # A sound is silent beyond its ends, but EEG has no such zero: it may sit on any offset.
     pad_mean = not forward and convention == "relative"
     return make_setup(contents, terms, lags, search, cv, by, forward=forward, pad_mean=pad_mean)
@@ -105,6 +109,7 @@ def setup_of(fit: xr.Dataset, contents: Contents) -> Setup:
         tmax,
         alpha=alpha,
         by=attrs["by"] or None,
+        share_alpha=attrs.get("share_alpha") or None,
         smooth=attrs["smooth"] or None,
         smoothness=fit.smoothness.values if attrs["smooth"] else None,
         calibrations=json.loads(attrs["calibrations"]),

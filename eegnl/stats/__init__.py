@@ -6,10 +6,16 @@ from eegnl.stats.chance_summary import chance_table
 from eegnl.stats.check import check_data
 from eegnl.stats.compare import compare_models
 from eegnl.stats.corrections import correct_p
+from eegnl.stats.curve_peaks import magnitude_peaks
+from eegnl.stats.groups import musician_groups
+from eegnl.stats.lag_permutation import lag_permutation_test
+from eegnl.stats.latency_tests import magnitude_tests
 from eegnl.stats.level_peaks import bin_peaks
 from eegnl.stats.level_regressions import peak_regressions
 from eegnl.stats.level_responses import bin_responses
+from eegnl.stats.magnitudes import magnitude, magnitude_band, noise_floor, subject_magnitudes
 from eegnl.stats.paired import paired_test
+from eegnl.stats.penalties import penalty_table, zscore_trf
 from eegnl.stats.shift import residual_shift
 from eegnl.stats.shuffle import bin_shuffle
 
@@ -22,8 +28,18 @@ __all__ = [
     "check_data",
     "compare_models",
     "correct_p",
+    "lag_permutation_test",
+    "magnitude",
+    "magnitude_band",
+    "magnitude_peaks",
+    "magnitude_tests",
+    "musician_groups",
     "noise_ceiling",
+    "noise_floor",
     "paired_test",
     "peak_regressions",
+    "penalty_table",
     "residual_shift",
+    "subject_magnitudes",
+    "zscore_trf",
 ]
