@@ -5,6 +5,7 @@ from eegnl.stats.chance import chance_level
 from eegnl.stats.chance_summary import chance_table
 from eegnl.stats.check import check_data
 from eegnl.stats.compare import compare_models
+from eegnl.stats.compensation import compensation_scores
 from eegnl.stats.corrections import correct_p
 from eegnl.stats.curve_peaks import magnitude_peaks
 from eegnl.stats.groups import musician_groups
@@ -14,6 +15,7 @@ from eegnl.stats.level_peaks import bin_peaks
 from eegnl.stats.level_regressions import peak_regressions
 from eegnl.stats.level_responses import bin_responses
 from eegnl.stats.magnitudes import magnitude, magnitude_band, noise_floor, subject_magnitudes
+from eegnl.stats.nonlinearity import nonlinearity_test
 from eegnl.stats.paired import paired_test
 from eegnl.stats.penalties import penalty_table, zscore_trf
 from eegnl.stats.shift import residual_shift
@@ -27,6 +29,7 @@ __all__ = [
     "chance_table",
     "check_data",
     "compare_models",
+    "compensation_scores",
     "correct_p",
     "lag_permutation_test",
     "magnitude",
@@ -36,6 +39,7 @@ __all__ = [
     "musician_groups",
     "noise_ceiling",
     "noise_floor",
+    "nonlinearity_test",
     "paired_test",
     "peak_regressions",
     "penalty_table",
