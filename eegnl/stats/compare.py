@@ -58,16 +58,11 @@ def compare_models(
     if not isinstance(models, Mapping) or len(models) < 2:
         raise ValueError("Pass two or more models by name: {'envelope': fit, 'bins': other_fit}.")
     named = {str(name): model for name, model in models.items()}
-    tables, notes = [], []
+    tables: list[pd.DataFrame] = []
+    notes: list[str] = []
     for a, b in _pairs(pairs, list(named)):
-        first, second = (on_channels(_score(named[name], name), channels) for name in (a, b))
-        if ("channel" in first.dims) != ("channel" in second.dims) and not (
-            "feature" in first.dims or "feature" in second.dims
-        ):
-            first, second = channel_mean(first), channel_mean(second)
-        first, second = matched(first, second, "subject", (repr(a), repr(b)))
-        both = first.notnull() & second.notnull()
-        table = pair_rows(*(channel_mean(x.where(both)) for x in (first, second)), over="subject")
+        scores = [on_channels(_score(named[name], name), channels) for name in (a, b)]
+        table = _rows(scores, (repr(a), repr(b)))
         table.insert(0, "model_b", b)
         table.insert(0, "model_a", a)
         tables.append(table)
@@ -75,6 +70,14 @@ def compare_models(
     for note in dict.fromkeys(notes):
         warn(note)
     return corrected(pd.concat(tables, ignore_index=True), correction)
+
+
+def _rows(scores: Sequence[xr.DataArray], names: tuple[str, str]) -> pd.DataFrame:
+    if not all("channel" in score.dims for score in scores):
+        scores = [channel_mean(score) for score in scores]
+    a, b = matched(scores[0], scores[1], "subject", names)
+    both = a.notnull() & b.notnull()
+    return pair_rows(channel_mean(a.where(both)), channel_mean(b.where(both)), "subject")
 
 
 def _score(model: Any, name: str) -> xr.DataArray:

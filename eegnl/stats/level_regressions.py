@@ -21,6 +21,9 @@ def peak_regressions(
 ) -> pd.DataFrame:
     """Regress the P2 − N1 size and both latencies on level.
 
+    A linear response grows with level too, and in noisy data the penalty shifts the latencies of
+    weak bins. So a slope alone does not show a nonlinearity: see `compare_models`.
+
     Parameters
     ----------
     peaks

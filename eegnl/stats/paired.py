@@ -1,5 +1,6 @@
 """Paired t and Wilcoxon tests with Cohen's d, as tidy tables."""
 
+from math import prod
 from numbers import Real
 from typing import Any
 
@@ -125,9 +126,10 @@ def _check_labels(
 def pair_rows(a: xr.DataArray, b: xr.DataArray, over: str) -> pd.DataFrame:
     """The uncorrected tests of two matched arrays."""
     rest = [dim for dim in a.dims if dim != over]
-    x, y = (each.transpose(*rest, over).values.reshape(-1, a.sizes[over]) for each in (a, b))
+    shape = prod(a.sizes[dim] for dim in rest), a.sizes[over]
+    x, y = (each.transpose(*rest, over).values.reshape(shape) for each in (a, b))
     known = ~np.isnan(x - y)
-    if known.sum(axis=1).max() < 2:
+    if known.sum(axis=1).max(initial=0) < 2:
         raise ValueError(
             f"A paired test needs at least two {over}s with both values, and there "
             f"{'is one' if known.any() else 'are none'}. Add {over}s, or test one with "

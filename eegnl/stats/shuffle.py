@@ -40,8 +40,8 @@ def bin_shuffle(
     """Refit and rescore a binned model n times with the bins shuffled.
 
     Each refit is a whole fit on the same folds, and chooses its own penalty as the real one did.
-    Features without bins stay as they are. A small p says that it matters which bin a sound is in;
-    whether bins beat the plain envelope is a question for `compare_models`.
+    Features without bins stay as they are. A small p says that it matters which bin a sound is in,
+    which a linear response also gives. Whether bins beat the envelope is for `compare_models`.
 
     Parameters
     ----------
