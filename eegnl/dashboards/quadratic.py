@@ -96,12 +96,9 @@ class QuadraticExplorer(Dashboard):
 
     def _prepare(self) -> None:
         names, channels, sfreq = _single_columns(self.study), self.study.channels, self.study.sfreq
-        self._offer(
-            "feature", names, "envelope" if "envelope" in names else next(iter(names), None)
-        )
-        self._offer(
-            "channel", channels, next((c for c in ("Fz", "Cz") if c in channels), channels[0])
-        )
+        if names:
+            self._offer("feature", names, _first_of(["envelope"], names))
+        self._offer("channel", channels, _first_of(["Fz", "Cz"], channels))
         self.param.channels.constant = True  # `channel` takes its place
         self.tmin, self.tmax = usual_window(sfreq)
         self.quadratic_tmax = self.tmax / 2
@@ -158,8 +155,9 @@ class QuadraticExplorer(Dashboard):
         longest = max(2, round(usual_window(sfreq)[1] / 8 * sfreq))
 
         def show() -> dict[str, int]:
-            known = self.step is not None and np.isfinite(self.step)
-            samples = max(1, round(self.step * sfreq)) if known else usual_stride(sfreq)
+            samples = usual_stride(sfreq)
+            if self.step is not None and np.isfinite(self.step):
+                samples = max(1, round(self.step * sfreq))
             return {"end": max(longest, samples), "value": samples}
 
         def read(samples: int) -> dict[str, float]:
@@ -189,14 +187,16 @@ class QuadraticExplorer(Dashboard):
         self._typical_quadratic_alpha = _typical(at.values("best_quadratic_alpha"))
 
     def _remarks(self, shown: Shown) -> list[str]:
-        fit = shown.result
+        fit, remarks = shown.result, []
+        if dominant := sketches.AtChannel.of(fit).dominant:
+            remarks.append(
+                f"The mean kernel is mostly {dominant}'s. Set both penalties to shrink all alike."
+            )
         without = int((fit.best_quadratic_alpha > RATIOS[-1] / 2 * fit.best_alpha).sum())
-        if "ratio" not in fit.dims or not without:
-            return []
-        return [
-            f"The search chose no quadratic part for {without} of {fit.sizes['subject']} subjects, "
-            "whose kernels are all but zero. Mind the colour bar's numbers."
-        ]
+        if "ratio" in fit.dims and without:
+            count = f"{without} of {fit.sizes['subject']} subjects"
+            remarks.append(f"The search chose no quadratic part for {count}: their kernel is nil.")
+        return [" ".join(remarks)]
 
     def _caption(self, shown: Shown) -> str:
         picked = {"alpha", "quadratic_alpha"} & set(shown.call.options)
@@ -207,6 +207,10 @@ class QuadraticExplorer(Dashboard):
 
     def _pick_lag(self, ms: float, _: float) -> None:
         self.lag = ms / 1000
+
+
+def _first_of(preferred: list[str], present: list[Any]) -> Any:
+    return next((name for name in preferred if name in present), present[0])
 
 
 def _single_columns(study: Study) -> list[str]:

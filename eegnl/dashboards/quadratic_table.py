@@ -39,5 +39,5 @@ def _test(quadratic: Array, linear: Array) -> str:
     if both.sum() < 2 or np.ptp((quadratic - linear)[both]) == 0:
         return "A test of the gain needs two or more subjects with different gains."
     row = paired_test(quadratic[both].tolist(), linear[both].tolist()).iloc[0]
-    effect = f"d = {row.d:.2f} (95% CI {row.d_low:.2f} to {row.d_high:.2f})".replace("-", "−")
-    return f"Gain, paired t-test: n = {row.n:.0f}, p = {row.p:.2g}, {effect}."
+    effect = f"d = {row.d:.2f} (95%: {row.d_low:.1f} to {row.d_high:.1f})".replace("-", "−")
+    return f"Paired t: n = {row.n:.0f}, p = {row.p:.2g}, {effect}."

@@ -18,6 +18,8 @@ from eegnl.engine.lags import Lags
 from eegnl.models.quadratic_terms import Products, diagonals_of
 from eegnl.models.trf_setup import stored_terms
 
+_MODELS = ("trf", "quadratic", "ncrf")
+
 
 def predict(fit: xr.Dataset, study: Study, *, linear: bool = False) -> Study:
     """A Study whose EEG is the model's prediction; backward, whose features are reconstructed.
@@ -29,8 +31,8 @@ def predict(fit: xr.Dataset, study: Study, *, linear: bool = False) -> Study:
     Parameters
     ----------
     fit
-        A result of `fit_trf` or `fit_quadratic`. One without a `subject` dimension applies to
-        every subject.
+        A result of `fit_trf`, `fit_quadratic` or `fit_ncrf`. One without a `subject` dimension
+        applies to every subject.
     study
         At the fit's sampling rate, with its features and channels.
     linear
@@ -45,10 +47,10 @@ def predict(fit: xr.Dataset, study: Study, *, linear: bool = False) -> Study:
     >>> np.allclose(predict(fit, study).eeg("s01", 0), study.eeg("s01", 0))
     True
     """
-    if not isinstance(fit, xr.Dataset) or fit.attrs.get("model") not in ("trf", "quadratic"):
+    if not isinstance(fit, xr.Dataset) or fit.attrs.get("model") not in _MODELS:
         raise TypeError(
-            "Call predict(fit, study) with a result of fit_trf or fit_quadratic. After a mean over "
-            "subjects, keep its attributes: fit.mean('subject', keep_attrs=True)."
+            "Call predict(fit, study) with a result of fit_trf, fit_quadratic or fit_ncrf. After "
+            "a mean over subjects, keep its attributes: fit.mean('subject', keep_attrs=True)."
         )
     if contents_of(study).sfreq != fit.attrs["sfreq"]:
         raise ValueError(
@@ -88,6 +90,8 @@ def predict(fit: xr.Dataset, study: Study, *, linear: bool = False) -> Study:
 def _parameters(fit: xr.Dataset, linear: bool) -> xr.Dataset:
     if fit.attrs["model"] == "trf":
         return fit[["weights", "intercept"]]
+    if fit.attrs["model"] == "ncrf":
+        return fit[["sensor_weights", "intercept"]].rename(sensor_weights="weights")
     if linear:
         names = {"linear_weights": "weights", "linear_intercept": "intercept"}
         return fit[list(names)].rename(names)

@@ -61,7 +61,7 @@ def held_out_eeg(
     """A second of one subject's EEG, by default the best predicted's, under both predictions.
 
     Neither model was trained on that second. All three traces are centred, and the legend gives
-    the factor by which the predictions are enlarged.
+    the factor by which each prediction is enlarged.
 
     Examples
     --------

@@ -19,7 +19,6 @@ from eegnl.plots.sketch import (
     Picture,
     Sketch,
     band,
-    bundle,
     reach,
     rule,
     span,
@@ -66,6 +65,14 @@ class AtChannel:
         """Those of the linear model, (subject, lag)."""
         name = "linear_weights" if "linear_weights" in self.fit else "weights"
         return self.values(name, "feature", "lag")[:, 0]
+
+    @property
+    def dominant(self) -> str:
+        """Any subject whose kernel outweighs all others together, as a small penalty allows."""
+        sizes = np.sqrt(np.nansum(self.kernels**2, axis=(1, 2)))
+        if len(sizes) < 3 or sizes.max() <= sizes.sum() / 2:
+            return ""
+        return names_of(self.fit, "subject")[int(sizes.argmax())]
 
     def slice_index(self, lag: float | None) -> int:
         """The nearest of the kernel's lags; by default that of its largest off-diagonal cell."""
@@ -114,7 +121,8 @@ def image(at: AtChannel, cursor: int | None = None) -> Sketch:
     ]
     if cursor is not None:
         layers.append(rule((lags[cursor], lags[cursor]), y.limits, line_dash="dashed"))
-    return Sketch(titled(at.fit, f"Kernel at {at.channel}"), x, y, layers)
+    title = f"Kernel at {at.channel}" + (f", mostly {at.dominant}'s" if at.dominant else "")
+    return Sketch(titled(at.fit, title), x, y, layers)
 
 
 def diagonal(at: AtChannel) -> Sketch:
@@ -149,22 +157,14 @@ def excerpt(at: AtChannel, subject: str | None = None) -> Sketch:
     trial, start = (array_of(at.fit, f"excerpt_{n}", "subject")[row] for n in ("trial", "start"))
     times = np.nan_to_num(start) + array_of(at.fit, "time", "time")
     traces = traces - mean_of(traces, 1)[:, None]
-    # A prediction holds little of the EEG's variance, and would look flat on its scale.
+    layers = [Line(times, traces[0], {"color": GREY, "line_width": 1.2}, legend="EEG")]
     sizes = np.sqrt(mean_of(traces**2, 1))
-    larger = np.fmax(sizes[1], sizes[2])
-    gain = max(1.0, float(f"{sizes[0] / larger / 2:.1g}")) if larger > 0 else 1.0
-    traces[1:] *= gain
-    times_gain = f" × {gain:g}" * (gain > 1)
-    layers = [
-        Line(times, traces[0], {"color": GREY, "line_width": 1.2}, legend="EEG"),
-        Line(times, traces[1], {"color": LINEAR, "line_width": 1.5}, legend=f"linear{times_gain}"),
-        Line(
-            times,
-            traces[2],
-            {"color": QUADRATIC, "line_width": 1.5},
-            legend=f"quadratic{times_gain}",
-        ),
-    ]
+    for row, (name, color) in enumerate((("linear", LINEAR), ("quadratic", QUADRATIC)), 1):
+        # A prediction holds little of the EEG's variance, and would look flat on its scale.
+        gain = max(1.0, float(f"{sizes[0] / sizes[row] / 2:.1g}")) if sizes[row] > 0 else 1.0
+        traces[row] *= gain
+        legend = name + f" × {gain:g}" * (gain > 1)
+        layers.append(Line(times, traces[row], {"color": color, "line_width": 1.5}, legend=legend))
     unit = at.fit.attrs.get("eeg_unit")
     x = Axis(f"Time in trial {trial:.0f} (s)", (float(times[0]), float(times[-1])))
     y = Axis(at.channel + (f" ({unit})" if unit else ""), span(traces, below=0.22))
@@ -175,9 +175,9 @@ def paired_scores(at: AtChannel) -> Sketch:
     subjects = names_of(at.fit, "subject")
     linear, quadratic = at.values("linear_score"), at.values("score")
     places, x = np.arange(len(subjects)), (-0.6, len(subjects) - 0.4)
-    joins = bundle(np.zeros(2), np.column_stack([linear, quadratic]), subjects)
+    joins = np.column_stack([linear, quadratic, np.full(len(subjects), np.nan)]).ravel()
     layers = [
-        Line(np.repeat(places, 3), joins.y, {"color": INK, "line_width": 1}),
+        Line(np.repeat(places, 3), joins, {"color": INK, "line_width": 1}),
         Dots(places, linear, {"color": LINEAR, "size": 7}, subjects, "linear"),
         Dots(places, quadratic, {"color": QUADRATIC, "size": 7}, subjects, "quadratic"),
         rule(x, (0, 0), line_dash="dotted"),
