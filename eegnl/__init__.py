@@ -7,24 +7,34 @@ from eegnl._version import __version__
 from eegnl.data.storage import load, save
 from eegnl.data.study import Study
 from eegnl.models.bin_search import search_bins
+from eegnl.models.event_probability import predict_events
+from eegnl.models.events import fit_events
 from eegnl.models.head_models import fsaverage_forward, sphere_forward
+from eegnl.models.ncrf import fit_ncrf
+from eegnl.models.noise import noise_covariance
 from eegnl.models.prediction import predict
 from eegnl.models.quadratic import fit_quadratic
 from eegnl.models.trf import fit_trf
+from eegnl.models.wiener import compensate
 
 __all__ = [
     "Study",
     "__version__",
+    "compensate",
     "dashboards",
     "datasets",
     "features",
+    "fit_events",
+    "fit_ncrf",
     "fit_quadratic",
     "fit_trf",
     "fsaverage_forward",
     "io",
     "load",
+    "noise_covariance",
     "plots",
     "predict",
+    "predict_events",
     "preprocess",
     "read_events",
     "read_study",

@@ -20,13 +20,18 @@ def some(names: Sequence[str], most: int = 4) -> str:
 
 def caution(setup: Setup, fits: Sequence[RidgeFit]) -> str:
     """Give the warnings, and return them as lines for the result's `notes`."""
-    notes = [*_design(setup), *_flat(setup, fits), *_missing(setup, fits), *_edges(setup, fits)]
+    notes = [
+        *design_notes(setup),
+        *_flat(setup, fits),
+        *_missing(setup, fits),
+        *_edges(setup, fits),
+    ]
     for note in notes:
         warn(note)
     return "\n".join(notes)
 
 
-def _design(setup: Setup) -> Iterator[str]:
+def design_notes(setup: Setup) -> Iterator[str]:
     cases = zip(setup.cases.present, setup.stimuli, strict=True)
     repeating = [case.name for case, stimuli in cases if len(set(stimuli)) < len(stimuli)]
     if repeating and setup.cv == "trial":

@@ -106,8 +106,8 @@ def fit_trf(
         "model": "trf",
         "features": json.dumps([encode_feature(term.feature) for term in setup.terms]),
         "calibrations": json.dumps([term.calibrations for term in setup.terms]),
-        "tmin": _attribute(tmin, setup.terms),
-        "tmax": _attribute(tmax, setup.terms),
+        "tmin": window_attribute(tmin, setup.terms),
+        "tmax": window_attribute(tmax, setup.terms),
         **model,
         "share_alpha": share_alpha or "",
         "smooth": smooth or "",
@@ -117,7 +117,7 @@ def fit_trf(
     return _label(setup, fits, study.sfreq if convention == "mtrf" else 1.0, attrs)
 
 
-def _attribute(seconds: Seconds, terms: Sequence[Term]) -> Any:
+def window_attribute(seconds: Seconds, terms: Sequence[Term]) -> Any:
     if not isinstance(seconds, Mapping):
         return float(seconds)
     return json.dumps({terms[term_number(k, terms)].name: float(v) for k, v in seconds.items()})

@@ -30,9 +30,10 @@ _DELAYS, _GAINS = np.array([0.0, 0.012]), np.array([1.0, 0.85])  # by hemisphere
 _MOMENT = 16.0  # nA·m per unit of envelope per sample
 _POSITION, _ORIENTATION = (0.048, 0.002, 0.016), (-0.3, 0.5, 0.8)  # right; m from the centre
 _NOISE_RMS = 10.0  # µV
-# The side on which each distorted sensor saturates: +1, −1, or 0 for both.
+# The side on which each distorted sensor's curve flattens: +1, −1, or 0 for both.
 _SATURATING = {"F1": 1, "FC1": 1, "F2": -1, "FC2": -1, "Fz": 0, "P7": 1, "P9": 0, "P8": -1}
-_CEILING = 0.5  # of the standard deviation of the sensor's response
+_CEILING, _KNEE = 1.3, 0.5  # in standard deviations of the sensor's response
+_BEND = 0.7  # a one-sided curve's slope tends to 1 − this on its side, and 1 + this on the other
 _SLIP = 0.002  # m: the s.d., on each axis, of an electrode's distance from its nominal place
 _SPEECH, _LISTENER, _BACKGROUND, _NOISE, _CAP = range(20, 25)  # random streams
 
@@ -110,11 +111,11 @@ def _saturate(responses: list[Array]) -> None:
     """Bend the distorted sensors' responses in place. Small potentials pass unchanged."""
     for name, side in _SATURATING.items():
         channel = _true_head().channels.index(name)
-        ceiling = _CEILING * responses[0][:, channel].std()
-        for response in responses if ceiling > 0 else ():
-            linear = response[:, channel]
-            bent = ceiling * np.tanh(linear / ceiling)
-            response[:, channel] = np.where(side * linear >= 0, bent, linear)
+        size = responses[0][:, channel].std()
+        for response in responses if size > 0 else ():
+            x = response[:, channel] / size
+            one_sided = x - side * _BEND * (np.hypot(x, _KNEE) - _KNEE)
+            response[:, channel] = size * (one_sided if side else _CEILING * np.tanh(x / _CEILING))
 
 
 def two_talker_study(
@@ -141,7 +142,7 @@ def two_talker_study(
     n_subjects, n_trials, duration
         The size: trials per subject, and seconds per trial.
     nonlinear
-        Whether the response saturates at eight sensors, before the noise is added (a Wiener
+        Whether the response is bent at eight sensors, before the noise is added (a Wiener
         system). All other sensors are the same either way.
     response, noise
         Factors on the response and on the 1/f background. `response=0` gives null data.
@@ -179,8 +180,8 @@ def two_talker_truth(seed: int = 0, **options: float) -> xr.Dataset:
         The dipoles' `position` (subject, hemisphere, axis; m, head frame) and `orientation`, and
         their time courses `moment` (subject, feature, hemisphere, lag; nA·m per unit of envelope
         per sample). `weights` (subject, feature, channel, lag) is the sensor TRF before any
-        distortion. `distorted` (channel) marks the sensors that saturate, and `saturation` says
-        for which potentials: "positive", "negative" or "both".
+        distortion. `distorted` (channel) marks the bent sensors, and `saturation` says for
+        which potentials their curve flattens: "positive", "negative" or "both".
 
     Examples
     --------

@@ -6,6 +6,7 @@ from eegnl.stats.chance_summary import chance_table
 from eegnl.stats.check import check_data
 from eegnl.stats.compare import compare_models
 from eegnl.stats.compensation import compensation_scores
+from eegnl.stats.compensation_focality import compensation_sources
 from eegnl.stats.corrections import correct_p
 from eegnl.stats.curve_peaks import magnitude_peaks
 from eegnl.stats.groups import musician_groups
@@ -20,6 +21,7 @@ from eegnl.stats.paired import paired_test
 from eegnl.stats.penalties import penalty_table, zscore_trf
 from eegnl.stats.shift import residual_shift
 from eegnl.stats.shuffle import bin_shuffle
+from eegnl.stats.source_focality import focality
 
 __all__ = [
     "bin_peaks",
@@ -30,7 +32,9 @@ __all__ = [
     "check_data",
     "compare_models",
     "compensation_scores",
+    "compensation_sources",
     "correct_p",
+    "focality",
     "lag_permutation_test",
     "magnitude",
     "magnitude_band",
