@@ -1,0 +1,147 @@
+"""One channel's measured EEG, averaged in equal bins of its prediction.
+
+The samples are sorted by their prediction once. Any set of bins is then a few binary searches.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from eegnl.engine.arrays import Array
+
+CANDIDATES = np.arange(3, 11)  # the bin counts that "auto" chooses from
+# A range or a mean this small beside the values is rounding error.
+ROUNDING = 1e-10
+_POINTS = 1000  # samples kept for scatter plots
+
+
+@dataclass(frozen=True, eq=False)
+class Half:
+    predicted: Array  # rising
+    sums: Array  # of the centred measurements before each place, and of all of them at the end
+
+    @classmethod
+    def of(cls, centred: Array, predicted: Array) -> Half:
+        order = np.argsort(predicted)
+        return cls(predicted[order], np.concatenate([[0], np.cumsum(centred[order])]))
+
+    def places(self, edges: Array) -> Array:
+        """Where each bin starts. A bin holds its lower edge, and the last its upper one too."""
+        closed = np.where(edges >= edges.max(), np.nextafter(edges.max(), np.inf), edges)
+        return np.searchsorted(self.predicted, closed)
+
+
+@dataclass(frozen=True, eq=False)
+class Ranked:
+    """The samples that have both a measurement and a prediction, in two halves of the recording."""
+
+    halves: tuple[Half, Half]
+    centre: float  # the measurements' mean
+    size: float  # their largest magnitude
+    points: Array  # (measured or predicted, point), evenly spread in time
+
+    @classmethod
+    def of(cls, measured: Array, predicted: Array) -> Ranked:
+        known = np.isfinite(measured) & np.isfinite(predicted)
+        y, p = measured[known].astype(float), predicted[known].astype(float)
+        centre, cut = y.sum() / max(len(y), 1), len(y) // 2
+        halves = Half.of(y[:cut] - centre, p[:cut]), Half.of(y[cut:] - centre, p[cut:])
+        shown = np.linspace(0, len(y) - 1, min(len(y), _POINTS)).astype(int)
+        return cls(halves, centre, np.abs(y).max(initial=0), np.array([y[shown], p[shown]]))
+
+    def __len__(self) -> int:
+        return sum(len(half.predicted) for half in self.halves)
+
+    def limits(self, discard: int) -> tuple[float, float] | None:
+        """The prediction's range without `discard` samples at each end; None if it has no width."""
+        if not len(self):
+            return None
+        lowest = np.concatenate([half.predicted[: discard + 1] for half in self.halves])
+        highest = np.concatenate([half.predicted[-discard - 1 :] for half in self.halves])
+        low, high = np.sort(lowest)[discard], np.sort(highest)[-discard - 1]
+        return (low, high) if high - low > ROUNDING * max(abs(low), abs(high)) else None
+
+    def bins(self, edges: Array) -> Bins:
+        places = [half.places(edges) for half in self.halves]
+        sums = [half.sums[at] for half, at in zip(self.halves, places, strict=True)]
+        return Bins(edges, np.diff(places), np.diff(sums), self.centre)
+
+    def members(self, edges: Array) -> list[tuple[Array, Array]]:
+        """Each bin's measurements and predictions."""
+        pieces = [
+            [(np.diff(h.sums[a : b + 1]), h.predicted[a:b]) for a, b in pairwise(h.places(edges))]
+            for h in self.halves
+        ]
+        return [
+            (np.concatenate([first[0], second[0]]) + self.centre, np.append(first[1], second[1]))
+            for first, second in zip(*pieces, strict=True)
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """An empty bin's mean is NaN."""
+
+    edges: Array  # (..., bin + 1)
+    half_counts: Array  # (half, ..., bin)
+    half_sums: Array  # the same, about `offset`
+    offset: float
+
+    @property
+    def centres(self) -> Array:
+        return (self.edges[..., 1:] + self.edges[..., :-1]) / 2
+
+    @property
+    def counts(self) -> Array:
+        return self.half_counts.sum(axis=0)
+
+    @property
+    def means(self) -> Array:
+        return self._divide(self.half_sums.sum(axis=0), self.counts)
+
+    @property
+    def half_means(self) -> Array:
+        return self._divide(self.half_sums, self.half_counts)
+
+    def _divide(self, sums: Array, counts: Array) -> Array:
+        return sums / np.where(counts > 0, counts, np.nan) + self.offset
+
+
+def equal_edges(limits: tuple[float, float], n_bins: int | Array) -> Array:
+    """For several counts, a row each, in which the edges after the last bin repeat the top one."""
+    low, high = limits
+    shares = np.arange(np.max(n_bins) + 1) / np.asarray(n_bins)[..., None]
+    return np.where(shares < 1, low + (high - low) * shares, high)
+
+
+def half_distances(ranked: Ranked, limits: tuple[float, float]) -> Array:
+    """For each candidate count, the Euclidean distance between the two halves' bin means.
+
+    It is NaN where a half leaves a bin empty.
+    """
+    first, second = ranked.bins(equal_edges(limits, CANDIDATES)).half_means
+    real = np.arange(CANDIDATES.max()) < CANDIDATES[:, None]
+    return np.sqrt(np.square(first - second).sum(axis=1, where=real))
+
+
+def best_count(distances: Array) -> int:
+    """The fewest bins among equals, and where no distance is known."""
+    return int(CANDIDATES[np.argmin(np.nan_to_num(distances, nan=np.inf))])
+
+
+def middle_residual(ranked: Ranked, limits: tuple[float, float]) -> float:
+    """Of three bins, how far the middle mean lies above the line through the outer two."""
+    low, middle, high = ranked.bins(equal_edges(limits, 3)).means
+    return float(middle - (low + high) / 2)
+
+
+def middle_pair(counts: Array) -> Array:
+    """The two middle bins; of an odd count, the middle one and its fuller neighbour.
+
+    An empty bin gives way to the next nearest.
+    """
+    off_centre = np.abs(np.arange(len(counts)) - (len(counts) - 1) / 2)
+    return np.sort(np.lexsort((-counts, off_centre, counts == 0))[:2])

@@ -1,0 +1,104 @@
+"""Are sources "more precise and synchronized" after compensation, and more so than by chance?"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import xarray as xr
+
+from eegnl.data.labels import study_attrs
+from eegnl.data.reporting import progress
+from eegnl.data.study import Study, contents_of
+from eegnl.models.ncrf import fit_ncrf
+from eegnl.models.prediction import predict
+from eegnl.models.wiener_rules import METHODS
+from eegnl.stats.compensation import Comparison, given_once, noted_fit
+from eegnl.stats.source_focality import focality
+from eegnl.stats.surrogates import Surrogates
+
+
+def compensation_sources(
+    study: Study,
+    features: Any,
+    tmin: float,
+    tmax: float,
+    *,
+    methods: str | Sequence[str] = METHODS,
+    n_bins: int | str = "auto",
+    discard: int = 100,
+    n_null: int = 1,
+    shift: str = "residual",
+    seed: int = 0,
+    truth: xr.Dataset | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """The paper's workflow in numbers: fit an NCRF, compensate, refit, and measure both fits.
+
+    All of a subject's later fits keep the μ of the first, since μ itself sets how sparse they
+    are. This takes (1 + methods) × (1 + n_null) fits per subject.
+
+    Parameters
+    ----------
+    study, features, tmin, tmax, **options
+        The arguments of `eegnl.fit_ncrf`, but for `by`.
+    methods, n_bins, discard, n_null, shift, seed
+        As in `compensation_scores`.
+    truth
+        As in `focality`, for the localisation `error`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of `focality` by subject and `rule`, where "none" is the fit before
+        compensation. `own_score` is each fit's mean held-out r on the EEG that it was fitted to,
+        which compensation can flatter. Each has a twin `null_...` with a dimension `permutation`.
+
+    Examples
+    --------
+    >>> import eegnl
+    >>> study = eegnl.simulate.two_talker_study(n_subjects=1, n_trials=3, duration=10)
+    >>> options = {"forward": eegnl.sphere_forward(study, 0.03), "mu": 0.5, "n_null": 0}
+    >>> compensation_sources(study, "target", 0, 0.25, methods="additive", **options).spread.dims
+    ('subject', 'rule', 'feature', 'hemisphere')
+    """
+    contents = contents_of(study)
+    comparison = Comparison.of(methods, n_bins, discard, n_null, shift, seed)
+    if options.get("by") is not None:
+        raise ValueError("Compare one condition at a time: pass study.sel(condition=...), not by.")
+    notes: list[str] = []
+    n_fits = len(study.subjects) * len(comparison.methods) * (1 + n_null)
+    with progress("Comparing sources", n_fits) as advance:
+
+        def fit(own: Study, **fixed: Any) -> xr.Dataset:
+            result = noted_fit(notes, fit_ncrf, (features, tmin, tmax), options | fixed, own)
+            advance()
+            return result
+
+        subjects = (Surrogates(study.sel(name), features, tmin, tmax) for name in study.subjects)
+        each = [_compare(own, comparison, fit, truth) for own in subjects]
+    every = xr.concat(each, "subject").transpose("subject", "permutation", "rule", ...)
+    result = every.isel(permutation=0)
+    if n_null:
+        null = every.isel(permutation=slice(1, None))
+        result = result.merge(null.rename({name: f"null_{name}" for name in null}))
+    attrs = {"model": "compensation sources", **comparison.attrs, "notes": given_once(notes)}
+    return result.assign_coords(rule=comparison.methods).assign_attrs(attrs | study_attrs(contents))
+
+
+def _compare(
+    surrogates: Surrogates,
+    comparison: Comparison,
+    fit: Callable[..., xr.Dataset],
+    truth: xr.Dataset | None,
+) -> xr.Dataset:
+    def measure(own: xr.Dataset) -> xr.Dataset:
+        return focality(own, truth).assign(own_score=own.score.mean("channel"))
+
+    fixed: dict[str, float] = {}
+    rows = []
+    for version in comparison.versions(surrogates):
+        first = fit(version, **fixed)
+        fixed, row = {"mu": first.best_mu.item()}, [measure(first)]
+        for compensated in comparison.compensated(version, predict(first, version)):
+            row.append(measure(fit(compensated, **fixed)))
+        rows.append(xr.concat(row, "rule"))
+    return xr.concat(rows, "permutation").assign_coords(mu=("subject", [fixed["mu"]]))
