@@ -1,6 +1,7 @@
 """The quadratic explorer."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -24,6 +25,7 @@ from eegnl.stats.defaults import usual_window
 _ALPHA_LIMITS = (1e-4, 1e4)
 # About this many steps span the first kernel, so that a refit keeps up with the controls.
 _FIRST_STEPS = 13
+_HEIGHT = 275  # px, which leaves a laptop room for a few warnings
 
 
 class QuadraticExplorer(Dashboard):
@@ -172,17 +174,22 @@ class QuadraticExplorer(Dashboard):
         self._eeg, self._table = LivePlot(), page.text()
         return page.wrapping(
             page.column(self._trf, self._diagonal, width=300),
-            page.column(self._kernel, self._slice, width=370, grow=0),
+            page.column(self._kernel, self._slice, width=345, grow=0),
             page.column(self._eeg, self._table, width=350),
         )
 
     def _draw(self, shown: Shown) -> None:
         at = sketches.AtChannel.of(shown.result)
         index = at.slice_index(self.lag)
-        self._trf.object, self._diagonal.object = sketches.linear_trf(at), sketches.diagonal(at)
-        self._kernel.object = sketches.image(at, index)
-        self._slice.object = sketches.kernel_slice(at, index)
-        self._eeg.object, self._table.object = sketches.excerpt(at), quadratic_table.scores(at)
+        for plot, sketch in (
+            (self._trf, sketches.linear_trf(at)),
+            (self._diagonal, sketches.diagonal(at)),
+            (self._kernel, sketches.image(at, index)),
+            (self._slice, sketches.kernel_slice(at, index)),
+            (self._eeg, sketches.excerpt(at)),
+        ):
+            plot.object = replace(sketch, height=_HEIGHT)
+        self._table.object = quadratic_table.scores(at)
         self._typical_alpha = _typical(at.values("best_alpha"))
         self._typical_quadratic_alpha = _typical(at.values("best_quadratic_alpha"))
 

@@ -14,7 +14,7 @@ def scores(at: AtChannel) -> str:
     columns = {
         "Linear": (linear, ".4f"),
         "Quadratic": (quadratic, ".4f"),
-        "Gain": (quadratic - linear, "+.4f"),
+        "Gain": (quadratic - linear, "+z.4f"),
     }
     cells = [_cells(*column) for column in columns.values()]
     header, title = ["Subject", *columns], f"Held-out r at {at.channel}"
