@@ -2,6 +2,7 @@
 
 import sys
 from functools import cache
+from typing import Any
 
 from eegnl.cli import source
 from eegnl.cli.parser import Parser, sentence
@@ -14,14 +15,17 @@ def show(path: str) -> None:
     """Serve one dashboard, on the study that follows `--args`."""
     kind = DASHBOARDS[path]
     try:
-        view = kind(_study(*sys.argv[1:])).__panel__()
+        study = _study(*sys.argv[1:])
+        if not (isinstance(study, Study) or kind.opens_results):
+            raise ValueError("The file holds a result, and this dashboard needs a study.")
+        view = kind(study).__panel__()
     except (ValueError, OSError) as error:
         view = page.notice(kind.title, sentence(error))
     view.servable(title=f"{kind.title} · eegnl")
 
 
 @cache
-def _study(*argv: str) -> Study:
+def _study(*argv: str) -> Any:
     parser = Parser(prog="eegnl serve", add_help=False)
     source.add_arguments(parser)
-    return source.open_study(parser.parse_args(argv), default="speech")
+    return source.open_shown(parser.parse_args(argv))

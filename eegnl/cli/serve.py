@@ -25,13 +25,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     host = "127.0.0.1" if arguments.host == "localhost" else arguments.host
     address, port = _free_address(host, arguments.port)
-    study = source.open_study(arguments, default="speech")
+    study = source.open_shown(arguments)
 
     import panel as pn
 
     from eegnl.dashboards.registry import DASHBOARDS, HOME
 
-    pages = {"/": DASHBOARDS[HOME], **{f"/{path}": kind for path, kind in DASHBOARDS.items()}}
+    fed = {
+        p: kind for p, kind in DASHBOARDS.items() if isinstance(study, Study) or kind.opens_results
+    }
+    home = fed.get(HOME) or next(iter(fed.values()))
+    if not isinstance(study, Study) and (lack := home.lacks(study)):  # type: ignore[arg-type]
+        raise ValueError(f"{arguments.study}: {lack}")
+    pages = {"/": home, **{f"/{path}": kind for path, kind in fed.items()}}
     server = pn.serve(
         {path: _page(kind, study) for path, kind in pages.items()},
         title={path: f"{kind.title} · eegnl" for path, kind in pages.items()},
@@ -57,7 +63,7 @@ def origins(host: str, address: ipaddress.IPv4Address, port: int) -> list[str]:
     return [f"*:{port}"]  # colleagues know this computer by names that it cannot list
 
 
-def _page(kind: type, study: Study) -> Callable[[], Any]:
+def _page(kind: type, study: Any) -> Callable[[], Any]:
     """Each visitor gets a dashboard of their own. Panel calls a function, but not a partial."""
     return lambda: kind(study).__panel__()
 

@@ -4,6 +4,8 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
+import xarray as xr
+
 import eegnl
 from eegnl.cli.parser import UsageError
 from eegnl.data.study import Study
@@ -13,6 +15,7 @@ SOURCES = "a saved study, a table of trials, a BIDS root or a CND folder"
 # Each built-in study, with the band (Hz) that it gets when --filter is not given.
 _DATASETS = {
     "speech": (lambda: eegnl.simulate.speech_study(), (None, None)),
+    "ffr": (lambda: eegnl.simulate.ffr_study(), (None, None)),
     "dtu": (lambda: eegnl.datasets.dtu(), (1.0, 8.0)),
 }
 
@@ -49,6 +52,14 @@ def open_study(
     make, usual = _DATASETS[name]
     band = arguments.filter or usual
     return make().filter(*band) if any(side is not None for side in band) else make()
+
+
+def open_shown(arguments: argparse.Namespace) -> Study | xr.Dataset:
+    """What the dashboards show: a study, or a saved result."""
+    path = Path(arguments.study or "").expanduser()
+    if path.suffix == ".nc" and path.is_file() and not (arguments.dataset or arguments.filter):
+        return eegnl.load(path)
+    return open_study(arguments, default="speech")
 
 
 def _read(

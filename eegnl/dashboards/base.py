@@ -62,6 +62,7 @@ class Dashboard(pn.viewable.Viewer):
     """
 
     title: ClassVar[str]
+    opens_results: ClassVar[bool] = False  # whether a finished result can stand in for the study
     # A change to one of the first needs a new result; to one of the second, only new plots.
     _refit_on: ClassVar[tuple[str, ...]] = ("subject", "condition", "channels")
     _redraw_on: ClassVar[tuple[str, ...]] = ()
@@ -75,13 +76,9 @@ class Dashboard(pn.viewable.Viewer):
     )
 
     def __init__(self, study: Study, **params: Any) -> None:
-        contents_of(study)
         super().__init__()
         self._study = study
-        self._offer("subject", [None, *study.subjects], None)
-        self._offer("condition", [None, *study.conditions], None)
-        self._offer("channels", study.channels, study.channels)
-        self._prepare()
+        self._open()
         for name in params:
             check_known(name, [*self._refit_on, *self._redraw_on], "setting", f"The {self.title}")
         self.param.update(params)
@@ -101,6 +98,14 @@ class Dashboard(pn.viewable.Viewer):
     def lacks(cls, study: Study) -> str:
         """A sentence on why this study cannot feed the dashboard; empty if it can."""
         return ""
+
+    def _open(self) -> None:
+        study = self.study
+        contents_of(study)
+        self._offer("subject", [None, *study.subjects], None)
+        self._offer("condition", [None, *study.conditions], None)
+        self._offer("channels", study.channels, study.channels)
+        self._prepare()
 
     def _prepare(self) -> None:
         """Fit the parameters' choices and defaults to the study."""
@@ -127,6 +132,12 @@ class Dashboard(pn.viewable.Viewer):
         """Cautions about what `_draw` has just drawn."""
         return []
 
+    def _code(self, shown: Shown) -> str:
+        return shown.call.code
+
+    def _data_line(self, shown: Shown | None = None) -> str:
+        return page.data_line(self.study.sel(**shown.call.selection) if shown else self.study)
+
     @property
     def study(self) -> Study:
         """The study that the dashboard was made from."""
@@ -140,7 +151,7 @@ class Dashboard(pn.viewable.Viewer):
     @property
     def code(self) -> str:
         """The Python that gives `result`, where `study` is this dashboard's study."""
-        return self._settled().call.code
+        return self._code(self._settled())
 
     @property
     def error(self) -> str:
@@ -158,14 +169,14 @@ class Dashboard(pn.viewable.Viewer):
         chosen = {"subject": self.subject, "channel": channels, "condition": self.condition}
         return {name: value for name, value in chosen.items() if value is not None}
 
-    def _selection_controls(self) -> list[Any]:
+    def _selection_controls(self, rows: int = 6) -> list[Any]:
         study, shown = self.study, []
         if len(study.subjects) > 1:
             shown.append(controls.choice(self, "subject", f"Group of {len(study.subjects)}"))
         if study.conditions:
             shown.append(controls.choice(self, "condition", "All trials"))
         if len(study.channels) > 1:
-            shown.append(controls.several(self, "channels", rows=6))
+            shown.append(controls.several(self, "channels", rows=rows))
         return shown
 
     def _settings_changed(self, *_: Any) -> None:
@@ -222,10 +233,10 @@ class Dashboard(pn.viewable.Viewer):
         if shown is not None and shown is not self._drawn:
             self._drawn = shown
             self._draw(shown)
-            line = page.data_line(self.study.sel(**shown.call.selection))
+            line = self._data_line(shown)
             self._header.object = self._links + page.heading(self.title, line)
             notes = page.notes([*self._remarks(shown), *shown.notes])
-            self._footer.object = notes + page.listing(shown.call.code)
+            self._footer.object = notes + page.listing(self._code(shown))
         if progress := self._worker.progress:
             self._status.object = page.progress(*progress)
         elif self._error:
@@ -237,7 +248,7 @@ class Dashboard(pn.viewable.Viewer):
 
     def __panel__(self) -> pn.Column:
         load_backend()
-        line = page.data_line(self.study)
+        line = self._data_line()
         served = getattr(pn.state.curdoc, "session_context", None) is not None
         self._links = page.navigation(served_titles(), self.title) if served else ""
         if lack := self.lacks(self.study):
@@ -257,7 +268,7 @@ class Dashboard(pn.viewable.Viewer):
         return self._view
 
     def __repr__(self) -> str:
-        return f"<{self.title}: {page.data_line(self.study)}>"
+        return f"<{self.title}: {self._data_line()}>"
 
 
 def _sentence(error: Exception | None) -> str:

@@ -16,7 +16,7 @@ const plain = x == 0 || (size >= 0.001 && size < 1e5);
 return (plain ? String(x) : x.toExponential()).replaceAll('-', '−')"""
 # Names travel as data, never as code.
 _TOOLTIP = "return names[Math.round(value)] ?? ''"
-_TICK = "const name = names[tick] ?? ''; return name.length > 10 ? name.slice(0, 9) + '…' : name"
+_TICK = "const name = names[tick] ?? ''; return name.length > 11 ? name.slice(0, 10) + '…' : name"
 
 
 def columns(layer: Marks | Picture) -> dict[str, Any]:
@@ -38,7 +38,7 @@ def structure(sketch: Sketch) -> list[Any]:
         else Picture
         for layer in sketch.layers
     ]
-    return [sketch.square, sketch.height, axes, layers]
+    return [sketch.square, sketch.height, sketch.frame, axes, layers]
 
 
 def plain(text: str) -> str:
@@ -82,7 +82,7 @@ class Finish:
         if sketch.square:
             figure.frame_align = False  # a grid would stretch the head, or cut off its colour bar
             figure.min_border_bottom = 66  # level with the axes of the plots beside it
-        if sketch.x.names is not None:
+        if sketch.x.names is not None and sketch.x.most_names > 5:  # a few fit side by side
             figure.xaxis.major_label_orientation = 0.9  # radians
         for colorbar in self._colorbars:
             colorbar.update(
@@ -104,6 +104,8 @@ class Finish:
                 ticker = models.BasicTicker(min_interval=1, desired_num_ticks=axis.most_names)
                 getattr(figure, f"{side}axis")[0].update(formatter=ticks, ticker=ticker)
                 self._name_formatters[side].append(ticks)
+            elif axis.n_ticks is not None:
+                getattr(figure, f"{side}axis")[0].ticker.desired_num_ticks = axis.n_ticks
 
     def _add_tools(self, sketch: Sketch) -> None:
         tools = [

@@ -10,7 +10,6 @@ from eegnl.plots.figure import Finish, LiveFigure, columns, plain
 from eegnl.plots.sketch import Dots, Marks, Picture, Shape, Sketch
 
 WIDTH = 440  # px
-SQUARE = 210  # px, the side of a square sketch's frame
 
 
 def to_holoviews(sketch: Sketch) -> hv.Overlay:
@@ -36,7 +35,7 @@ def _elements(sketch: Sketch, **width: Any) -> list[hv.Element]:
     # HoloViews links the axes of neighbouring plots whose dimensions have the same label.
     x = hv.Dimension("x", label=plain(sketch.x.label) or "Left to right")
     y = hv.Dimension("y", label=plain(sketch.y.label) or "Back to front")
-    square = {"frame_width": SQUARE, "frame_height": SQUARE}
+    square = {"frame_width": sketch.frame[0], "frame_height": sketch.frame[1]}
     first, *rest = (_element(layer, x, y) for layer in sketch.layers)
     first.opts(
         backend="bokeh",
@@ -57,8 +56,10 @@ def _elements(sketch: Sketch, **width: Any) -> list[hv.Element]:
 def _element(layer: Marks | Picture, x: hv.Dimension, y: hv.Dimension) -> hv.Element:
     if isinstance(layer, Picture):
         bounds = (layer.x[0], layer.y[0], layer.x[1], layer.y[1])
-        image = hv.Image(np.flipud(layer.values), [x, y], bounds=bounds)
         clim = (-layer.limit, layer.limit)
+        # With a range given, HoloViews does not look for one, and warn, in an empty picture.
+        z = hv.Dimension("z", range=clim if np.isnan(layer.values).all() else (None, None))
+        image = hv.Image(np.flipud(layer.values), [x, y], z, bounds=bounds)
         return image.opts(backend="bokeh", cmap="RdBu_r", clim=clim, colorbar=True)
     data = columns(layer)
     if isinstance(layer, Shape):

@@ -62,6 +62,7 @@ class Axis:
     log: bool = False
     names: tuple[str, ...] | None = None
     most_names: int = 12  # about how many of them are written
+    n_ticks: int | None = None  # about how many numbers, where a narrow plot has room for few
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +75,7 @@ class Sketch:
     layers: Sequence[Marks | Picture]
     square: bool = False
     height: int = 300  # px, unless it is square
+    frame: tuple[int, int] = (210, 210)  # px, the width and height of a square sketch's frame
 
 
 def bundle(x: Array, rows: Array, names: Sequence[str], **style: Any) -> Line:

@@ -6,14 +6,13 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy import stats
 
 from eegnl.data.checks import listing, pick
 from eegnl.data.reporting import warn
 from eegnl.engine.arrays import Array, Mask
 from eegnl.stats.groups import members
-from eegnl.stats.magnitudes import subject_magnitudes
+from eegnl.stats.magnitudes import Weights, subject_magnitudes
 from eegnl.stats.tables import with_dim
 
 # A spread this small beside the values is rounding error, which a t-test would magnify.
@@ -56,7 +55,7 @@ class Contrast:
 
 
 def contrasts_of(
-    weights: xr.DataArray,
+    weights: Weights,
     envelope: bool = False,
     by: Any = None,
     groups: Sequence[str] | None = None,

@@ -54,7 +54,7 @@ def members(values: xr.DataArray, by: Any, groups: Any = None) -> dict[str, Mask
                 "`groups` picks from the groups that `by` makes. Name a column in by=."
             )
         return {}
-    labels = labels_of(_column(values, by))
+    labels = _labels(values, by)
     if (labels == "").all():
         raise ValueError(
             f"`by` gives a group to none of the subjects ({listing(labels.index, 3)}). "
@@ -69,16 +69,16 @@ def members(values: xr.DataArray, by: Any, groups: Any = None) -> dict[str, Mask
     return {name: (labels == name).to_numpy() for name in chosen}
 
 
-def _column(values: xr.DataArray, by: Any) -> pd.Series:
+def _labels(values: xr.DataArray, by: Any) -> pd.Series:
     table = subject_table(values)
     if isinstance(by, str):
-        return table[check_known(by, list(table), "subject column", "The result")]
+        return labels_of(table[check_known(by, list(table), "subject column", "The result")])
     if not isinstance(by, pd.Series | Mapping | xr.DataArray):
         raise TypeError("by must be a column's name, or a Series or dict from subject to group.")
     given = by.to_series() if isinstance(by, xr.DataArray) else pd.Series(by)
     given = given.rename(index=str)
     check_distinct(list(given.index), "subject")
-    return given.reindex([str(name) for name in table.index])
+    return labels_of(given).reindex([str(name) for name in table.index], fill_value="")
 
 
 def musician_groups(

@@ -13,14 +13,14 @@ from eegnl.data.checks import check_choice
 from eegnl.engine.arrays import Array
 from eegnl.stats.contrasts import Contrast, contrasts_of
 from eegnl.stats.lag_windows import lags_within
-from eegnl.stats.magnitudes import arranged, check_draws
+from eegnl.stats.magnitudes import Weights, arranged, check_draws
 
 _CLUSTER_P = 0.05  # two-sided; the lags below it form clusters
 _TIE = 1 - 1e-9  # a permutation that equals the data but for rounding counts against them
 
 
 def lag_permutation_test(
-    weights: xr.DataArray,
+    weights: Weights,
     *,
     by: Any = None,
     groups: Sequence[str] | None = None,
@@ -73,7 +73,8 @@ def lag_permutation_test(
         lags = lags[at]
         for own in contrasts.values():
             own[:] = [replace(each, a=each.a[:, at], b=each.b[:, at]) for each in own]
-    return permute(contrasts, lags, method, n, seed).assign_attrs(envelope=int(envelope))
+    source = {name: weights.attrs[name] for name in ("study", "simulated") if name in weights.attrs}
+    return permute(contrasts, lags, method, n, seed).assign_attrs(source, envelope=int(envelope))
 
 
 def permute(

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from eegnl.data.checks import as_list, check_choice, check_known
 from eegnl.engine.arrays import Array
@@ -14,11 +13,11 @@ from eegnl.stats.contrasts import Contrast, contrasts_of
 from eegnl.stats.corrections import CORRECTIONS, correct_p
 from eegnl.stats.effect_size import noncentrality_interval
 from eegnl.stats.lag_windows import lags_within, windows_around
-from eegnl.stats.magnitudes import arranged
+from eegnl.stats.magnitudes import Weights, arranged
 
 
 def magnitude_tests(
-    weights: xr.DataArray,
+    weights: Weights,
     latencies: Any = None,
     width: Any = 0.0,
     *,
@@ -38,7 +37,7 @@ def magnitude_tests(
     Parameters
     ----------
     weights
-        The `weights` of a fit, usually one with by="condition".
+        A fit, usually one with by="condition", or its `weights`.
     latencies, width
         Where to test, in seconds: a list, or a dict from feature to list. With a `width` (one, or
         one for each latency), the magnitude is averaged over a window centred there.

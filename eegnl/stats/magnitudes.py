@@ -15,13 +15,15 @@ from eegnl.stats.groups import members
 from eegnl.stats.lag_windows import lags_within
 from eegnl.stats.tables import with_dim
 
+Weights = xr.DataArray | xr.Dataset
+
 ORDERS = ("abs-first", "mean-first")
 _DRAWS_AT_ONCE = 50
 _BASELINE_SHARE = 0.2
 
 
 def magnitude(
-    weights: xr.DataArray,
+    weights: Weights,
     order: str = "abs-first",
     *,
     envelope: bool = False,
@@ -33,7 +35,7 @@ def magnitude(
     Parameters
     ----------
     weights
-        A fit's `weights`.
+        A fit, or its `weights`.
     order
         "abs-first" takes the absolute value, the mean over channels, then the mean over subjects.
         "mean-first" takes the mean over subjects, the absolute value, then the mean over channels,
@@ -62,7 +64,7 @@ def magnitude(
     return _per_group(weights, envelope, by, groups, lambda trfs: _curve(trfs, order))
 
 
-def subject_magnitudes(weights: xr.DataArray, *, envelope: bool = False) -> xr.DataArray:
+def subject_magnitudes(weights: Weights, *, envelope: bool = False) -> xr.DataArray:
     """Each subject's mean over channels of the absolute TRF: what the tests compare.
 
     Examples
@@ -78,7 +80,7 @@ def subject_magnitudes(weights: xr.DataArray, *, envelope: bool = False) -> xr.D
 
 
 def magnitude_band(
-    weights: xr.DataArray,
+    weights: Weights,
     order: str = "abs-first",
     *,
     envelope: bool = False,
@@ -154,8 +156,10 @@ def check_curve(curve: Any) -> None:
 
 def arranged(weights: Any) -> xr.DataArray:
     """The weights as (..., subject, channel, lag)."""
+    if isinstance(weights, xr.Dataset) and "weights" in weights:
+        weights = weights["weights"]
     if not isinstance(weights, xr.DataArray):
-        raise TypeError(f"weights is a {type(weights).__name__}. Pass a fit's `weights`.")
+        raise TypeError(f"weights is a {type(weights).__name__}. Pass a fit, or its `weights`.")
     for dim in ("subject", "channel", "lag"):
         weights = with_dim(weights, dim)
         if dim not in weights.dims and dim != "subject":
@@ -180,7 +184,7 @@ def _signal(weights: Array, envelope: bool) -> Array:
 
 
 def _per_group(
-    weights: xr.DataArray,
+    weights: Weights,
     envelope: bool,
     by: Any,
     groups: Sequence[str] | None,
@@ -206,7 +210,8 @@ def _per_group(
 def _curve(trfs: Array, order: str) -> Array:
     if order == "abs-first":
         return mean_of_known(mean_of_known(np.abs(trfs), 1), 0)
-    return mean_of_known(np.abs(mean_of_known(trfs, 0)), 0)
+    with np.errstate(invalid="ignore"):  # an empty channel's complex mean
+        return mean_of_known(np.abs(mean_of_known(trfs, 0)), 0)
 
 
 def _band(trfs: Array, order: str, level: float, n: int, seed: int) -> Array:

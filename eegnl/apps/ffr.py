@@ -1,0 +1,5 @@
+"""The FFR explorer, for `panel serve`. Name a study, a saved result or a --dataset after --args."""
+
+from eegnl.cli.app import show
+
+show("ffr")
