@@ -1,11 +1,12 @@
 """A call to the public API that can be both run and printed, so that the two cannot differ."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import xarray as xr
 
+from eegnl.data.derived import Derived
 from eegnl.data.study import Study
 
 
@@ -30,8 +31,20 @@ class Call:
     def code(self) -> str:
         chosen = f"study.sel({', '.join(_named(self.selection))})" if self.selection else "study"
         arguments = ", ".join([chosen, *map(repr, self.args), *_named(self.options)])
-        return f"import eegnl\nresult = {self.package}.{self.function.__name__}({arguments})"
+        derived = ", ".join(sorted(set(_derivations([self.args, self.options]))))
+        imports = "import eegnl\n" + (f"from eegnl.features import {derived}\n" if derived else "")
+        return f"{imports}result = {self.package}.{self.function.__name__}({arguments})"
 
 
 def _named(values: Mapping[str, Any]) -> list[str]:
     return [f"{name}={value!r}" for name, value in values.items()]
+
+
+def _derivations(value: Any) -> Iterator[str]:
+    """The functions of `eegnl.features` that a value's repr calls."""
+    if isinstance(value, Derived):
+        yield value.function
+        yield from _derivations(value.source)
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.items() if isinstance(value, Mapping) else value:
+            yield from _derivations(item)

@@ -166,5 +166,29 @@ def window_slider(owner: param.Parameterized, start: str, end: str, label: str) 
     return explained(owner, start, slider)
 
 
+def span_slider(
+    owner: param.Parameterized, name: str, within: tuple[str, str], step: float
+) -> pn.Column:
+    """A Range in seconds as a slider in ms, over the lags between two other parameters."""
+    label = owner.param[name].label
+    slider = pn.widgets.RangeSlider(label=label, step=step, format="0", tooltips=False, **_FILL)
+
+    def show() -> dict[str, Any]:
+        value = tuple(round(1000 * end, 6) for end in getattr(owner, name))
+        ends = [*value, *(round(1000 * getattr(owner, end), 6) for end in within)]
+        return {"start": min(ends), "end": max(ends), "value": value}
+
+    def read(ms: tuple[float, float]) -> dict[str, Any]:
+        return {name: (round(ms[0] / 1000, 9), round(ms[1] / 1000, 9))}
+
+    link(owner, [name, *within], slider, show, read)
+    return explained(owner, name, slider)
+
+
+def beside(*shown: pn.Column) -> pn.Row:
+    """Controls that share a line of the side bar."""
+    return pn.Row(*shown, margin=0, sizing_mode="stretch_width")
+
+
 def _rounded(value: float) -> float:
     return float(f"{value:.3g}")

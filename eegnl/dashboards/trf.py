@@ -14,6 +14,7 @@ from eegnl.dashboards.call import Call
 from eegnl.dashboards.live_plot import LivePlot
 from eegnl.data.contents import column_labels
 from eegnl.data.study import Study, contents_of
+from eegnl.features.level import log, onsets
 from eegnl.models.ridge_options import DEFAULT_ALPHAS
 from eegnl.models.trf import fit_trf
 from eegnl.plots import head, responses, scores
@@ -78,16 +79,21 @@ class TRFExplorer(Dashboard):
 
     def _prepare(self) -> None:
         names = self.study.features
-        self._offer("features", names, [choose_feature(self.study)] if names else [])
         widths = contents_of(self.study).feature_widths
+        derived = [log("envelope"), onsets("envelope")] if widths.get("envelope") == 1 else []
+        self._derived = {feature.name: feature for feature in derived if feature.name not in names}
+        first = [choose_feature(self.study)] if names else []
+        self._offer("features", [*names, *self._derived], first)
         labels = [label for name in names for label in column_labels(name, widths[name])]
+        labels += self._derived
         self._offer("feature", [None, *labels], None)
         self._offer("channel", [None, *self.study.channels], None)
         self.tmin, self.tmax = usual_window(self.study.sfreq)
         self._search: Shown | None = None
 
     def _job(self) -> Callable[[], Shown]:
-        features = self.features[0] if len(self.features) == 1 else list(self.features)
+        chosen = [self._derived.get(name, name) for name in self.features]
+        features = chosen[0] if len(chosen) == 1 else chosen
         window = {"tmin": float(self.tmin), "tmax": float(self.tmax)}
         search = Call(fit_trf, self._selection(), (features,), window)
         return partial(self._fit, search, None if self.alpha is None else float(self.alpha))
@@ -110,7 +116,7 @@ class TRFExplorer(Dashboard):
             controls.window_slider(self, "tmin", "tmax", "Lag window (ms)"),
             *self._selection_controls(),
         ]
-        if len(self.study.features) > 1:
+        if len(self.param.features.objects) > 1:
             shown.append(controls.several(self, "features", rows=4))
         if len(self.param.feature.objects) > 2:
             shown.append(controls.choice(self, "feature", "First in the model"))
