@@ -14,6 +14,7 @@ from eegnl.models.ncrf import fit_ncrf
 from eegnl.models.noise import noise_covariance
 from eegnl.models.prediction import predict
 from eegnl.models.quadratic import fit_quadratic
+from eegnl.models.source_estimate import source_estimate
 from eegnl.models.trf import fit_trf
 from eegnl.models.wiener import compensate
 
@@ -41,6 +42,7 @@ __all__ = [
     "save",
     "search_bins",
     "simulate",
+    "source_estimate",
     "sphere_forward",
     "stats",
 ]

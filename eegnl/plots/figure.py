@@ -179,7 +179,7 @@ class LiveFigure(Finish):
         for layer, renderer in zip(sketch.layers, self._renderers, strict=True):
             self._send(renderer.data_source, columns(layer))
             if isinstance(layer, Picture):
-                renderer.glyph.color_mapper.update(low=-layer.limit, high=layer.limit)
+                renderer.glyph.color_mapper.update(low=layer.scale[0], high=layer.limit)
 
     def _send(self, source: Any, data: dict[str, Any]) -> None:
         before = self._sent.get(source.id)

@@ -56,11 +56,11 @@ def _elements(sketch: Sketch, **width: Any) -> list[hv.Element]:
 def _element(layer: Marks | Picture, x: hv.Dimension, y: hv.Dimension) -> hv.Element:
     if isinstance(layer, Picture):
         bounds = (layer.x[0], layer.y[0], layer.x[1], layer.y[1])
-        clim = (-layer.limit, layer.limit)
+        clim, cmap = layer.scale, "RdBu_r" if layer.signed else "YlOrRd"
         # With a range given, HoloViews does not look for one, and warn, in an empty picture.
         z = hv.Dimension("z", range=clim if np.isnan(layer.values).all() else (None, None))
         image = hv.Image(np.flipud(layer.values), [x, y], z, bounds=bounds)
-        return image.opts(backend="bokeh", cmap="RdBu_r", clim=clim, colorbar=True)
+        return image.opts(backend="bokeh", cmap=cmap, clim=clim, colorbar=True)
     data = columns(layer)
     if isinstance(layer, Shape):
         # An Area closes along y = 0, so the outline's two halves go in as its two edges.

@@ -51,6 +51,11 @@ class Picture:
     y: Limits
     limit: float
     label: str
+    signed: bool = True  # False for magnitudes, on a sequential scale from 0
+
+    @property
+    def scale(self) -> Limits:
+        return -self.limit if self.signed else 0.0, self.limit
 
 
 @dataclass(frozen=True)

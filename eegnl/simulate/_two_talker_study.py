@@ -31,7 +31,7 @@ _MOMENT = 16.0  # nA·m per unit of envelope per sample
 _POSITION, _ORIENTATION = (0.048, 0.002, 0.016), (-0.3, 0.5, 0.8)  # right; m from the centre
 _NOISE_RMS = 10.0  # µV
 # The side on which each distorted sensor's curve flattens: +1, −1, or 0 for both.
-_SATURATING = {"F1": 1, "FC1": 1, "F2": -1, "FC2": -1, "Fz": 0, "P7": 1, "P9": 0, "P8": -1}
+_SATURATING = {"F1": 1, "FC1": 1, "F2": -1, "FC2": -1, "Fz": 0, "P7": 1, "P8": -1, "Oz": 0}
 _CEILING, _KNEE = 1.3, 0.5  # in standard deviations of the sensor's response
 _BEND = 0.7  # a one-sided curve's slope tends to 1 − this on its side, and 1 + this on the other
 _SLIP = 0.002  # m: the s.d., on each axis, of an electrode's distance from its nominal place

@@ -2,11 +2,14 @@
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import KDTree
 
 from eegnl.engine.arrays import Array, Mask
 
 HEMISPHERES = ("left", "right")
 _MIDLINE = 0.001  # m: a source this close to x = 0 belongs to both hemispheres
+# m. A dipole between grid points is shared among those around it, so single sources mislead.
+_PATCH = 0.015
 _UNITS = {"spread": "m", "sparsity": "", "latency_spread": "s", "peak_lag": "s"}
 
 
@@ -51,7 +54,8 @@ def focality(fit: xr.Dataset, truth: xr.Dataset | None = None) -> xr.Dataset:
     -------
     xarray.Dataset
         For each subject, feature and hemisphere, and NaN where no source is active:
-        `position` (m) and `peak_lag` (s) of the most powerful source; `spread` (m), the root mean
+        `position` (m), the centre by power of the strongest patch of sources (one and its
+        neighbours within 15 mm), and that patch's `peak_lag` (s); `spread` (m), the root mean
         square distance from it, weighted by power; `sparsity`, Hoyer's index, from 0 (all sources
         equal) to 1 (a single one); `latency_spread` (s), the standard deviation of the sources'
         peak lags, weighted by power; and with a truth, `error` (m), its distance from `position`.
@@ -79,7 +83,7 @@ def focality(fit: xr.Dataset, truth: xr.Dataset | None = None) -> xr.Dataset:
     coords = amplitude.isel(source=0, lag=0, drop=True).coords
     result = xr.Dataset(variables, {**coords, "hemisphere": list(HEMISPHERES), "axis": list("xyz")})
     if truth is not None:
-        miss = result.position - _true_positions(truth, result)
+        miss = result.position - true_positions(truth, result)
         result["error"] = ((miss**2).sum("axis", skipna=False) ** 0.5).assign_attrs(units="m")
     kept = ("study", "simulated", "history", "eegnl_version")
     return result.assign_attrs({name: fit.attrs[name] for name in kept if name in fit.attrs})
@@ -90,15 +94,19 @@ def _measure(amplitude: Array, positions: Array, lags: Array) -> list[float]:
     power = np.sum(amplitude**2, axis=1)
     if not power.any():
         return [np.nan] * (len(_UNITS) + 3)
-    share, peak, root = power / power.sum(), power.argmax(), np.sqrt(len(power))
-    spread = np.sqrt(share @ np.sum((positions - positions[peak]) ** 2, axis=1))
+    share, root = power / power.sum(), np.sqrt(len(power))
+    patches = KDTree(positions).query_ball_point(positions[power > 0], _PATCH)
+    patch = max(patches, key=lambda own: np.sum(amplitude[own].sum(axis=0) ** 2))
+    centre = np.average(positions[patch], axis=0, weights=power[patch])
+    spread = np.sqrt(share @ np.sum((positions - centre) ** 2, axis=1))
     sparsity = (root - np.sqrt(share).sum()) / (root - 1) if root > 1 else 1.0
     latencies = lags[amplitude.argmax(axis=1)]
     latency_spread = np.sqrt(share @ (latencies - share @ latencies) ** 2)
-    return [spread, sparsity, latency_spread, latencies[peak], *positions[peak]]
+    return [spread, sparsity, latency_spread, lags[amplitude[patch].sum(axis=0).argmax()], *centre]
 
 
-def _true_positions(truth: xr.Dataset, result: xr.Dataset) -> xr.DataArray:
+def true_positions(truth: xr.Dataset, result: xr.Dataset) -> xr.DataArray:
+    """The truth's dipoles, for the subjects of this result."""
     position = truth.get("position") if isinstance(truth, xr.Dataset) else None
     if position is None or not {"hemisphere", "axis"} <= set(position.dims):
         raise TypeError("truth needs a position (hemisphere, axis), as two_talker_truth gives.")
