@@ -291,6 +291,10 @@ class Study:
             features = {name: self._arrays_of(given) for name, given in features.items()}
         return Study(assemble.add_features(self._contents, features, copy=True))
 
+    def with_events(self, events: Any) -> Study:
+        """A Study with other events, given as in `from_arrays`: a table for each trial."""
+        return Study(assemble.add_events(self._contents, events))
+
     def _arrays_of(self, given: Any) -> Any:
         if not isinstance(given, Derived):
             return given

@@ -5,6 +5,7 @@ from eegnl.features.bins import amplitude_bins
 from eegnl.features.impulse_trains import impulses
 from eegnl.features.level import log, onsets
 from eegnl.features.periodicity import band_envelope, fundamental, modulation
+from eegnl.features.phonemes import phoneme_classes
 from eegnl.features.pitch import f0_range
 
 __all__ = [
@@ -17,5 +18,6 @@ __all__ = [
     "log",
     "modulation",
     "onsets",
+    "phoneme_classes",
     "spectrogram",
 ]
