@@ -9,6 +9,10 @@ from eegnl.stats.compensation import compensation_scores
 from eegnl.stats.compensation_focality import compensation_sources
 from eegnl.stats.corrections import correct_p
 from eegnl.stats.curve_peaks import magnitude_peaks
+from eegnl.stats.event_distances import event_scaling
+from eegnl.stats.event_null import event_chance
+from eegnl.stats.event_ranks import event_tests
+from eegnl.stats.event_series import event_calibration, event_course, event_rhythm
 from eegnl.stats.groups import musician_groups
 from eegnl.stats.lag_permutation import lag_permutation_test
 from eegnl.stats.latency_tests import magnitude_tests
@@ -34,6 +38,12 @@ __all__ = [
     "compensation_scores",
     "compensation_sources",
     "correct_p",
+    "event_calibration",
+    "event_chance",
+    "event_course",
+    "event_rhythm",
+    "event_scaling",
+    "event_tests",
     "focality",
     "lag_permutation_test",
     "magnitude",
