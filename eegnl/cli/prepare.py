@@ -26,13 +26,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sfreq",
         type=_rate,
         default="auto",
-        help="in Hz, or 'native' (default: at most 128, or 1000 for features that follow the pitch)",
+        help="in Hz, or 'native' (default: at most 128, or 1000 for features of the pitch)",
     )
     add(
         "--feature",
         action="append",
         help="envelope (the default), rms, gammatone, spectrogram, fundamental, modulation, "
-        "envelope_low, envelope_delta, envelope_theta, envelope_high or impulses; repeat for more",
+        "envelope_low, envelope_delta, envelope_theta, envelope_high or impulses; repeatable",
     )
     add("--montage", help="electrode positions: a name such as biosemi64, or a file")
     add("--subjects", metavar="TABLE", help="a table with a row per subject: group, age, ...")

@@ -167,7 +167,7 @@ def speaker_ranges(
             voices.append([])
         voices[-1].append(name)
         last = median
-    ranges = {}
+    ranges: dict[Name, tuple[float, float]] = {}
     for voice in voices:
         pooled = np.concatenate([pitches[name] for name in voice])
         ranges |= dict.fromkeys(voice, range_of(pooled, f"The voice of {voice[0]}"))
