@@ -67,19 +67,19 @@ class BinExplorer(Dashboard):
     _redraw_on = ("n1", "p2")
 
     n_bins = param.Integer(8, label="Bins", doc="How many ranges of level get a TRF of their own.")
-    spacing = param.Selector(
+    spacing: Any = param.Selector(
         objects=list(SPACINGS),
         doc="Bins that are equal in dB, wider towards the loud end, or equally full.",
     )
     db_range = param.Number(
         DB_RANGE, label="Range (dB)", doc="How far below the loudest sample the lowest bin reaches."
     )
-    encoding = param.Selector(
+    encoding: Any = param.Selector(
         objects=list(ENCODINGS),
         doc="""What a sample puts in its bin: its position within the bin, the envelope's value,
         or 1. Cumulative is within, with every lower bin held at 1.""",
     )
-    normalize = param.Selector(
+    normalize: Any = param.Selector(
         objects=list(NORMALIZATIONS),
         doc="Normalise the envelope before binning, or also each bin after it.",
     )

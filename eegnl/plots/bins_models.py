@@ -81,7 +81,7 @@ def grid(
         Dots([ring[0]], [ring[1]], style),
     ]
     x_axis = Axis(labels[0], x, names=tuple(columns), most_names=len(columns))
-    return Sketch(title, x_axis, Axis(labels[1], y, names=tuple(rows)), layers)
+    return Sketch(title, x_axis, Axis(labels[1], y, names=tuple(rows)), layers, toolbar=False)
 
 
 def grid_gains(search: xr.Dataset, x: str, y: str, baseline: xr.Dataset | None) -> Array:

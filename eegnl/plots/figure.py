@@ -31,7 +31,7 @@ def columns(layer: Marks | Picture) -> dict[str, Any]:
 
 def structure(sketch: Sketch) -> list[Any]:
     """What cannot change in place. Sketches that agree in this can share a figure."""
-    axes = [(bool(axis.label), axis.log, axis.names is None) for axis in (sketch.x, sketch.y)]
+    axes = [(bool(axis.label), axis.log, axis.names is None, axis.small) for axis in (sketch.x, sketch.y)]
     layers = [
         (type(layer), layer.style, layer.names is None, bool(layer.legend))
         if isinstance(layer, Marks)
@@ -84,6 +84,9 @@ class Finish:
             figure.min_border_bottom = 66  # level with the axes of the plots beside it
         if sketch.x.names is not None and sketch.x.most_names > 5:  # a few fit side by side
             figure.xaxis.major_label_orientation = 0.9  # radians
+        for axes, axis, turn in ((figure.xaxis, sketch.x, np.pi / 2), (figure.yaxis, sketch.y, 0)):
+            if axis.small:
+                axes[0].update(major_label_text_font_size="9px", major_label_orientation=turn)
         for colorbar in self._colorbars:
             colorbar.update(
                 width=10,
@@ -118,6 +121,8 @@ class Finish:
         toolbar = models.Toolbar(tools=[*tools, models.SaveTool()], logo=None, autohide=True)
         toolbar.active_drag = None if sketch.square else tools[-3]
         self.model.update(toolbar=toolbar, toolbar_location="above", toolbar_inner=True)
+        if not sketch.toolbar:
+            toolbar.active_drag = self.model.toolbar_location = None
 
     def _hover(self, sketch: Sketch, layer: Marks | Picture, renderer: Any) -> Any:
         hover = models.HoverTool(

@@ -38,6 +38,10 @@ class Dots(Marks):
     """A marker at each point."""
 
 
+class Words(Marks):
+    """Each point's name, written there."""
+
+
 class Shape(Marks):
     """A filled outline."""
 
@@ -68,6 +72,7 @@ class Axis:
     names: tuple[str, ...] | None = None
     most_names: int = 12  # about how many of them are written
     n_ticks: int | None = None  # about how many numbers, where a narrow plot has room for few
+    small: bool = False  # small, upright print, so that many names fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +85,7 @@ class Sketch:
     layers: Sequence[Marks | Picture]
     square: bool = False
     height: int = 300  # px, unless it is square
+    toolbar: bool = True  # it lies over the top of the plot, and takes the clicks there
     frame: tuple[int, int] = (210, 210)  # px, the width and height of a square sketch's frame
 
 
