@@ -54,11 +54,12 @@ def models(
         layers.append(Dots(across, scores[number].ravel(), style, names, group))
     mean, error = (each.ravel() for each in mean_and_error(scores.transpose(2, 0, 1)))
     at, half = centres.ravel(), 0.42 * width
+    legend = "chance" if chances else ""
     dashed = {"color": INK, "line_width": 1.5, "line_dash": "dotted"}
     layers += [
         Line(_pairs(at, at), _pairs(mean - error, mean + error), {"color": INK, "line_width": 1.5}),
         Line(_pairs(at - half, at + half), _pairs(mean, mean), {"color": INK, "line_width": 2.5}),
-        Line(_pairs(at - half, at + half), _pairs(*[limits.ravel()] * 2), dashed, None, "chance"),
+        Line(_pairs(at - half, at + half), _pairs(*[limits.ravel()] * 2), dashed, None, legend),
     ]
     y = span(np.append(scores, limits), below=0.22)
     x_axis = Axis("Model (bars: mean ± SE)", x, names=tuple(fits), most_names=len(fits))
