@@ -69,13 +69,16 @@ class SensorSpace:
 
 
 def normalise_depth(lead: Array) -> tuple[Array, Array]:
-    """The lead field with each source's columns made orthonormal, so that none is favoured.
+    """The lead field with every source scaled to one size, so that no depth is favoured.
 
-    Also gives, for each source, the matrix that turns its moments back into the lead field's.
+    Each source is also turned to its principal axes, which changes no norm, and leaves exact
+    zeros for the orientations that it lacks. The matrices turn moments back into the lead field's.
     Shapes: lead (channel, source, orientation), matrices (source, orientation, orientation).
     """
     leads = lead.transpose(1, 0, 2)
     values, vectors = np.linalg.eigh(leads.mT @ leads)
     seen = values > _UNSEEN * values[:, -1:]
-    back = vectors * (seen / np.sqrt(np.where(seen, values, 1)))[:, None]
+    back = (
+        vectors * (seen / np.sqrt(np.where(seen, values.mean(axis=1, keepdims=True), 1)))[:, None]
+    )
     return (leads @ back).transpose(1, 0, 2), back

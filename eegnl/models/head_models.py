@@ -81,7 +81,8 @@ def fsaverage_forward(
 
     Examples
     --------
-    >>> forward = fsaverage_forward("biosemi64")  # doctest: +SKIP
+    >>> import eegnl
+    >>> forward = eegnl.fsaverage_forward("biosemi64")  # doctest: +SKIP
     """
     import mne
 

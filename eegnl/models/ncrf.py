@@ -182,8 +182,14 @@ def _notes(setup: Setup, fits: Sequence[SourceFit], mus: Array) -> Iterator[str]
         return
     if edge := [name for name, fit in named.items() if fit.best == len(mus) - 1]:
         yield f"The best μ is the grid's smallest ({mus[-1]:g}) for {some(edge)}. Add smaller ones."
-    if none := [name for name, fit in named.items() if not fit.cv_gain[fit.best] > 0]:
-        yield f"No μ explains any held-out EEG for {some(none)}: take those sources for noise."
+    if none := [name for name, fit in named.items() if not _beats_zero(fit.fold_gain)]:
+        yield f"Held-out EEG is not clearly explained for {some(none)}: the sources may be noise."
+
+
+def _beats_zero(gains: Array) -> bool:
+    """By two standard errors over folds."""
+    known = gains[~np.isnan(gains)]
+    return len(known) > 1 and bool(known.mean() > 2 * known.std(ddof=1) / np.sqrt(len(known)))
 
 
 def _by_lag(weights: Array, lags: Lags) -> Array:

@@ -47,6 +47,7 @@ class SourceFit:
     best: int  # among the mus
     cv_gain: Array  # (mu,)
     cv_score: Array  # (mu, channel)
+    fold_gain: Array  # (fold,)
     fold_score: Array  # (fold, channel)
     solution: Solution
     n_unsettled: int  # fits of the cross-validation
@@ -135,6 +136,7 @@ def fit_sources(
         best,
         means[:, 0],
         _on_all(means[:, 1:], used),
+        at_choices(outer[..., :1], choices)[:, 0],
         _on_all(at_choices(outer[..., 1:], choices), used),
         solution,
         n_unsettled,
