@@ -15,7 +15,10 @@ SOURCES = "a saved study, a table of trials, a BIDS root or a CND folder"
 # Each built-in study, with the band (Hz) that it gets when --filter is not given.
 _DATASETS = {
     "speech": (lambda: eegnl.simulate.speech_study(), (None, None)),
+    "quadratic": (lambda: eegnl.simulate.quadratic_study(), (None, None)),
     "ffr": (lambda: eegnl.simulate.ffr_study(), (None, None)),
+    "two-talker": (lambda: eegnl.simulate.two_talker_study(), (None, None)),
+    "phonemes": (lambda: eegnl.simulate.phoneme_study(), (1.0, 15.0)),
     "dtu": (lambda: eegnl.datasets.dtu(), (1.0, 8.0)),
 }
 
@@ -25,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser, filtering: bool = True) -> No
     parser.add_argument(
         "--dataset",
         choices=_DATASETS,
-        help="a built-in study in place of a file: simulated speech, or the real DTU listeners",
+        help="a built-in study in place of a file: dtu is real, and the others are simulated",
     )
     if not filtering:
         parser.set_defaults(filter=(None, None))
@@ -35,7 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser, filtering: bool = True) -> No
         nargs=2,
         type=edge,
         metavar=("LOW", "HIGH"),
-        help="band-pass the EEG, in Hz; 'none' leaves a side open (default: 1 8 for dtu)",
+        help="band-pass the EEG, in Hz; 'none' leaves a side open (default: 1 8 for dtu, "
+        "1 15 for phonemes)",
     )
 
 

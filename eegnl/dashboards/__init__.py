@@ -2,7 +2,18 @@
 
 from eegnl.dashboards.bins import BinExplorer
 from eegnl.dashboards.check import DataCheck
+from eegnl.dashboards.events import EventExplorer
+from eegnl.dashboards.ffr import FFRExplorer
 from eegnl.dashboards.quadratic import QuadraticExplorer
 from eegnl.dashboards.trf import TRFExplorer
+from eegnl.dashboards.wiener import WienerExplorer
 
-__all__ = ["BinExplorer", "DataCheck", "QuadraticExplorer", "TRFExplorer"]
+__all__ = [
+    "BinExplorer",
+    "DataCheck",
+    "EventExplorer",
+    "FFRExplorer",
+    "QuadraticExplorer",
+    "TRFExplorer",
+    "WienerExplorer",
+]

@@ -11,7 +11,7 @@ from eegnl.data.reporting import warn
 SCHEMES = ("vowel-consonant", "manner", "phoneme")
 Classes = str | Mapping[Any, Any] | None
 
-_SILENCES = {"", *["sil", "silence", "sp", "spn", "pau", "pause", "h#", "epi", "#", "_", "<p:>", "<p>", "<sil>", "<eps>", "!sil"]}
+_SILENCE = re.compile(r"(?:|!?sil|silence|spn?|pau|pause|h?#|epi|_|<(?:p:?|sil|eps)>)(?:_[bies])?")
 _ARPABET = {
     "vowel": "AA AE AH AO AW AX AX-H AXR AY EH ER EY IH IX IY OW OY UH UW UX",
     "plosive": "B D G K P Q T BCL DCL GCL KCL PCL TCL",
@@ -40,7 +40,7 @@ _STRESS = re.compile(r"[012]?(?:_[BIES])?$|[ˈˌ']")
 
 def is_silence(label: str) -> bool:
     """Whether aligners use this label for a pause."""
-    return re.sub("_[BIES]$", "", label.strip()).casefold() in _SILENCES
+    return bool(_SILENCE.fullmatch(label.strip().casefold()))
 
 
 def phoneme_classes(labels: Any, scheme: str = "vowel-consonant") -> dict[str, str]:

@@ -31,7 +31,10 @@ def columns(layer: Marks | Picture) -> dict[str, Any]:
 
 def structure(sketch: Sketch) -> list[Any]:
     """What cannot change in place. Sketches that agree in this can share a figure."""
-    axes = [(bool(axis.label), axis.log, axis.names is None, axis.small) for axis in (sketch.x, sketch.y)]
+    axes = [
+        (bool(axis.label), axis.log, axis.names is None, axis.small)
+        for axis in (sketch.x, sketch.y)
+    ]
     layers = [
         (type(layer), layer.style, layer.names is None, bool(layer.legend))
         if isinstance(layer, Marks)
@@ -65,6 +68,11 @@ class Finish:
         for side, axis in (("x", sketch.x), ("y", sketch.y)):
             for formatter in self._name_formatters[side]:
                 formatter.args = {"names": list(axis.names or ())}
+            if axis.numbers is not None:
+                drawn = getattr(self.model, f"{side}axis")[0]
+                if getattr(drawn.ticker, "ticks", None) != list(axis.numbers):
+                    drawn.ticker = models.FixedTicker(ticks=list(axis.numbers))
+                    drawn.formatter = models.CustomJSTickFormatter(code=_NUMBER)
         for number, layer in enumerate(sketch.layers):
             if isinstance(layer, Picture):
                 self._colorbars[-1].title = plain(layer.label)

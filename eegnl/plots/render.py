@@ -7,7 +7,7 @@ import numpy as np
 
 from eegnl.plots.backend import load_backend
 from eegnl.plots.figure import Finish, LiveFigure, columns, plain
-from eegnl.plots.sketch import Dots, Marks, Picture, Shape, Sketch
+from eegnl.plots.sketch import Dots, Marks, Picture, Shape, Sketch, Words
 
 WIDTH = 440  # px
 
@@ -67,5 +67,7 @@ def _element(layer: Marks | Picture, x: hv.Dimension, y: hv.Dimension) -> hv.Ele
         half = len(data["x"]) // 2
         edges = (data["x"][:half], data["y"][:half], data["y"][half:][::-1])
         return hv.Area(edges, [x], [y, "y2"]).opts(backend="bokeh", **layer.style)
+    if isinstance(layer, Words):
+        return hv.Labels(data, [x, y], "name").opts(backend="bokeh", **layer.style)
     kind = hv.Scatter if isinstance(layer, Dots) else hv.Curve
     return kind(data, [x], [y, *list(data)[2:]]).opts(backend="bokeh", **layer.style)

@@ -73,6 +73,7 @@ class Axis:
     most_names: int = 12  # about how many of them are written
     n_ticks: int | None = None  # about how many numbers, where a narrow plot has room for few
     small: bool = False  # small, upright print, so that many names fit
+    numbers: tuple[float, ...] | None = None  # where to write them, if not left to Bokeh
 
 
 @dataclass(frozen=True, eq=False)

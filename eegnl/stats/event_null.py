@@ -73,9 +73,9 @@ def event_chance(
                 null[number, draw] = _refit(fitted, real, move, (seed, draw))
                 advance()
     note = (
-        f"The events {listing(sorted(periodic))} are periodic, so the shifts that land on them were "
-        "left out. Other shifts stay locked to the response too, which makes this null too high. "
-        "Use method='random'."
+        f"The events {listing(sorted(periodic))} are periodic, so the shifts that land on them "
+        "were left out. Other shifts stay locked to the response too, which makes this null "
+        "too high. Use method='random'."
     ) * bool(periodic)
     if note:
         warn(note)

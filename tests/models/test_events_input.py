@@ -165,5 +165,7 @@ def test_probabilities_need_the_study_that_was_fitted():
     for other in (small().filter(5, 15), small(lengths=(500, 500, 700)), small(lengths=(600, 500))):
         with pytest.raises(ValueError, match="not the study that was fitted"):
             eegnl.predict_events(result, other, "s01", 0)
+    with pytest.raises(ValueError, match="trial 0 differs"):
+        eegnl.predict_events(result, with_more((0.5, "a"), (0.52, "a")), "s01", 0)
     with pytest.raises(IndexError, match="no trial 3"):
         eegnl.predict_events(result, small(), "s01", 3)
