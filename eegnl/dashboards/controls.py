@@ -12,7 +12,21 @@ from bokeh.models import CustomJSTickFormatter
 _FILL: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": (4, 10)}
 
 
-class _QuickSlider(pn.widgets.FloatSlider):
+class _OwnFormat:
+    """A Bokeh formatter belongs to one document, and each notebook output is a new one."""
+
+    def _process_param_change(self, params: dict[str, Any]) -> dict[str, Any]:
+        properties = super()._process_param_change(params)  # type: ignore[misc]
+        if isinstance(properties.get("format"), CustomJSTickFormatter):
+            properties["format"] = properties["format"].clone()
+        return properties
+
+
+class FormattedIntSlider(_OwnFormat, pn.widgets.IntSlider):
+    pass
+
+
+class _QuickSlider(_OwnFormat, pn.widgets.FloatSlider):
     # Panel would hold each move for 50 ms. The worker already drops those it cannot follow.
     _priority_changes: ClassVar[list[str]] = ["value"]
 
@@ -119,6 +133,30 @@ def log_slider(
         box,
         lambda: {"value": getattr(owner, name) is None},
         lambda ticked: {name: None if ticked else _rounded(current())},
+    )
+    return explained(owner, name, slider, box)
+
+
+def count_slider(
+    owner: param.Parameterized, name: str, counts: Sequence[int], automatic: str
+) -> pn.Column:
+    """A slider of whole numbers, and a tick box called `automatic` for the value "auto"."""
+    low, high, label = min(counts), max(counts), owner.param[name].label
+    slider: Any = _QuickSlider(label=label, value=low, step=1, format="0", tooltips=False, **_FILL)
+    box = pn.widgets.Checkbox(label=automatic, **_FILL)
+
+    def show() -> dict[str, Any]:
+        count = getattr(owner, name)
+        count = count if isinstance(count, int) else slider.value
+        return {"start": low, "end": max(high, count), "value": max(low, count)}
+
+    link(owner, [name], slider, show, lambda count: {name: round(count)})
+    link(
+        owner,
+        [name],
+        box,
+        lambda: {"value": getattr(owner, name) == "auto"},
+        lambda ticked: {name: "auto" if ticked else round(slider.value)},
     )
     return explained(owner, name, slider, box)
 

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import eegnl
-from eegnl.stats import compensation_scores
+from eegnl.stats import compensation_scores, compensation_sources, focality
 from eegnl.stats.surrogates import Surrogates
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(gain that is negative|do not rise)")
@@ -80,3 +80,22 @@ def test_a_shifted_residual_leaves_no_curve():
 def test_impossible_settings_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         compensation_scores(as_study(*arrays(1)), "sound", 0, 0.05, alpha=1, **options)
+
+
+def test_source_numbers_are_those_of_the_papers_loop_at_one_mu(tmp_path):
+    size = {"n_subjects": 1, "n_trials": 3, "duration": 10, "noise": 0.3}
+    study, truth = eegnl.simulate.two_talker_study(**size), eegnl.simulate.two_talker_truth(**size)
+    model, options = ("target", 0, 0.25), {"forward": eegnl.sphere_forward(study, 0.03), "cv": 2}
+    with pytest.warns(UserWarning, match="In at least one fit: The best μ"):
+        result = compensation_sources(
+            study, *model, methods="paper", shift="eeg", truth=truth, mu=[0.8, 0.4], **options
+        )
+    before = eegnl.fit_ncrf(study, *model, mu=0.4, **options)
+    compensated, _ = eegnl.compensate(study, eegnl.predict(before, study))
+    after = eegnl.fit_ncrf(compensated, *model, mu=0.4, **options)
+    for rule, fit in (("none", before), ("paper", after)):
+        for name, expected in focality(fit, truth).items():
+            np.testing.assert_allclose(result[name].sel(rule=rule), expected, atol=1e-9)
+    assert result.own_score.min() > 0.1 > result.null_own_score.sel(rule="none").item()
+    eegnl.save(result, tmp_path / "sources.nc")
+    xr.testing.assert_identical(eegnl.load(tmp_path / "sources.nc"), result)

@@ -1,0 +1,69 @@
+"""The Wiener explorer's tab of source TRFs, before and after compensation."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from eegnl.dashboards import page
+from eegnl.dashboards.live_plot import LivePlot
+from eegnl.plots.sources_sketches import Sources, brain_projections, hemisphere_curves
+from eegnl.plots.summary import names_of, titled
+from eegnl.stats.source_focality import HEMISPHERES, focality
+
+_STAGES = ("Before", "After")
+# The variables of `focality`, with their headings, scales and decimals.
+_MEASURES = {
+    "spread": ("Spread (mm)", 1000, 1),
+    "sparsity": ("Sparsity (0 to 1)", 1, 3),
+    "latency_spread": ("Latency spread (ms)", 1000, 1),
+    "peak_lag": ("Peak (ms)", 1000, 0),
+}
+
+
+class SourceViews:
+    """Both fits share one scale and one lag."""
+
+    def __init__(self, on_lag: Callable[[float, float], None]) -> None:
+        self._curves = [[LivePlot(on_lag) for _ in HEMISPHERES] for _ in _STAGES]
+        self._brains, self._table = [LivePlot() for _ in _STAGES], page.text()
+        columns = [
+            page.column(page.wrapping(*(page.column(p, width=230) for p in own)), brain, width=510)
+            for own, brain in zip(self._curves, self._brains, strict=True)
+        ]
+        self.layout = page.stack(page.wrapping(*columns), self._table)
+
+    def draw(
+        self, before: xr.Dataset, after: xr.Dataset, feature: str | None, lag: float | None
+    ) -> None:
+        feature = feature if feature in names_of(before, "feature") else None
+        both = [Sources.of(fit, feature) for fit in (before, after)]
+        first = both[0]
+        limit = max((own.limit for own in both if np.nansum(own.values)), default=None)
+        lag = first.lags[first.lag_index(lag)] / 1000
+        for stage, own, curves, brain in zip(
+            _STAGES, both, self._curves, self._brains, strict=True
+        ):
+            for side, plot in zip(HEMISPHERES, curves, strict=True):
+                sketch = hemisphere_curves(own, side, lag, limit)
+                title, x = titled(before, f"{stage}, {side}"), replace(sketch.x, n_ticks=4)
+                plot.object = replace(sketch, title=title, x=x)
+            sketch = brain_projections(own, lag, limit)
+            brain.object = replace(sketch, title=f"{stage}: {sketch.title}")
+        title = f"Sources of {first.feature} at μ = {before.best_mu.item():g}, before → after"
+        header = ["Hemisphere", *(heading for heading, _, _ in _MEASURES.values())]
+        self._table.object = page.table(title, header, _rows(before, after, first.feature))
+
+
+def _rows(before: xr.Dataset, after: xr.Dataset, feature: str) -> list[list[str]]:
+    measured = [focality(fit.sel(feature=feature)) for fit in (before, after)]
+
+    def cell(side: str, name: str, scale: int, decimals: int) -> str:
+        values = (scale * own[name].sel(hemisphere=side).item() for own in measured)
+        return " → ".join("none" if np.isnan(v) else f"{v:.{decimals}f}" for v in values)
+
+    return [
+        [side, *(cell(side, name, *form) for name, (_, *form) in _MEASURES.items())]
+        for side in HEMISPHERES
+    ]
