@@ -22,7 +22,7 @@ from eegnl.stats.penalties import penalty_table
 
 Row = list[Sketch | None]
 HEADS = 630  # px, a row of topomaps with its colour bar
-_LOW = 275  # px, the height of a plot where there are two rows
+_LOW = 262  # px, the height of a plot where there are two rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ import xarray as xr
 from eegnl.data.checks import check_choice, check_known
 from eegnl.plots import ffr_sketches, magnitude_sketches
 from eegnl.plots.magnitude_sketches import Frame, curves_of, frame_of
-from eegnl.plots.render import to_holoviews
-from eegnl.plots.sketch import reach
+from eegnl.plots.render import WIDTH, to_holoviews
+from eegnl.plots.sketch import Line, reach
 from eegnl.plots.summary import Responses, array_of, names_of, positions_of, titled
 from eegnl.stats.lag_windows import lags_within, windows_around
 from eegnl.stats.magnitudes import ORDERS
@@ -59,7 +59,10 @@ def magnitude_curves(
     curves = curves_of(weights, orders, by=by, groups=groups, envelope=envelope)
     frame = _marked(frame_of(fit, envelope), latencies, width)
     group = [curves[0].group] if len({curve.group for curve in curves}) == 1 else []
-    return to_holoviews(magnitude_sketches.magnitudes(frame, _title(fit, feature, *group), curves))
+    sketch = magnitude_sketches.magnitudes(frame, _title(fit, feature, *group), curves)
+    names = [layer.legend for layer in sketch.layers if isinstance(layer, Line) and layer.legend]
+    needed = 80 + sum(30 + 6 * len(name) for name in names)  # px, for the legend's one row
+    return to_holoviews(sketch).opts(width=max(WIDTH, needed))
 
 
 def latency_topomaps(fit: xr.Dataset, latencies: Any, feature: str | None = None) -> hv.Layout:
@@ -100,7 +103,7 @@ def p_curve(
     labels = {"feature": feature, "comparison": comparison}
     one = test.sel({dim: label for dim, label in labels.items() if dim in test.dims})
     frame = _marked(Frame(1000 * test.lag.values, "", False), latencies, width)
-    title = ": ".join(filter(None, [feature, comparison]))
+    title = "\n".join(filter(None, [comparison, feature]))
     frame = replace(frame, simulated=bool(test.attrs.get("simulated")))
     return to_holoviews(
         magnitude_sketches.p_values(frame, title, one.p.values, one.p_corrected.values)

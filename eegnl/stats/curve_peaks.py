@@ -11,7 +11,7 @@ from scipy.signal import find_peaks
 from eegnl.engine.arrays import Array
 from eegnl.stats.lag_windows import lags_within
 from eegnl.stats.latency_tests import window_list
-from eegnl.stats.level_peaks import _highest as highest
+from eegnl.stats.level_peaks import highest
 from eegnl.stats.magnitudes import check_curve
 from eegnl.stats.tables import label_rows
 

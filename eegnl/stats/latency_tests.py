@@ -63,6 +63,7 @@ def magnitude_tests(
 
     Examples
     --------
+    >>> import xarray as xr
     >>> noise = np.random.default_rng(0).normal(size=(12, 2, 16, 3))
     >>> noise[:, 0, :, 1] *= 3
     >>> labels = {"condition": ["attended", "ignored"], "lag": [0, 0.01, 0.02]}

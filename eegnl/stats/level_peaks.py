@@ -72,8 +72,8 @@ def bin_peaks(
             table[name] = np.resize(each[name].values, len(table))
     values = curves.values.reshape(len(table), -1)
     first, second = _window(n1, "n1", lags), _window(p2, "p2", lags)
-    n1_latency, depth, n1_edge = _highest(-values[:, first], lags[first])
-    p2_latency, height, p2_edge = _highest(values[:, second], lags[second])
+    n1_latency, depth, n1_edge = highest(-values[:, first], lags[first])
+    p2_latency, height, p2_edge = highest(values[:, second], lags[second])
     return table.assign(
         n1_latency=n1_latency,
         p2_latency=p2_latency,
@@ -99,7 +99,7 @@ def _window(window: Any, name: str, lags: Array) -> Array:
     return inside
 
 
-def _highest(curves: Array, lags: Array) -> tuple[Array, Array, Array]:
+def highest(curves: Array, lags: Array) -> tuple[Array, Array, Array]:
     """The latency and height of each row's maximum, by a parabola through three samples."""
     padded = np.pad(curves, ((0, 0), (1, 1)), constant_values=np.nan)
     top = np.nan_to_num(curves, nan=-np.inf).argmax(axis=1)

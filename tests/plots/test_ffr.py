@@ -29,6 +29,11 @@ def test_group_curves_are_the_magnitudes_and_mean_first_carries_its_caution(trut
     assert hv.render(plots.magnitude_curves(one)).xaxis[0].axis_label == "Lag (ms)"
 
 
+def test_a_plot_of_many_curves_widens_for_its_legend(truth):
+    widths = [hv.render(plots.magnitude_curves(truth, by=by)).width for by in (None, "group")]
+    assert widths[0] == 440 and widths[1] > 700
+
+
 def test_the_p_curve_draws_the_chosen_comparison(truth):
     test = stats.lag_permutation_test(truth, by="group", window=(0.02, 0.06), n=50)
     name = "musician − non-musician, ignored"

@@ -9,7 +9,7 @@ import eegnl
 from eegnl.features import amplitude_bins, onsets
 from eegnl.features.bins import ENCODINGS
 from eegnl.stats import bin_peaks, bin_responses, peak_regressions
-from eegnl.stats.level_peaks import _highest
+from eegnl.stats.level_peaks import highest
 from tests.models.studies import KERNEL, fit, study_of
 from tests.stats.binned import level_study
 
@@ -66,7 +66,7 @@ def test_every_encoding_gives_the_true_response_to_a_sound_at_each_level(
 @given(st.floats(0.6, 8.4), st.floats(-5, 5), st.floats(0.01, 10))
 def test_a_parabolas_top_is_found_between_samples(place, top, bend):
     lags = np.arange(10.0)
-    found = _highest(top - bend * (lags[None] - place) ** 2, lags / 50)
+    found = highest(top - bend * (lags[None] - place) ** 2, lags / 50)
     assert_allclose(np.ravel(found), [place / 50, top, False], atol=1e-9)
 
 
