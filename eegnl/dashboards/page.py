@@ -75,7 +75,8 @@ def heading(title: str, line: str) -> str:
 def navigation(titles: Mapping[str, str], here: str) -> str:
     """Links to pages beside this one, from their titles by path."""
     links = [
-        f'<a href="./{escape(path)}"{" aria-current=page" * (title == here)}>{escape(title)}</a>'
+        f'<a href="./{escape(path)}"{" aria-current=page" * (title == here)}>'
+        f"{escape(title.removesuffix(' explorer'))}</a>"
         for path, title in titles.items()
     ]
     return f"<nav>{''.join(links)}</nav>" if len(links) > 1 else ""

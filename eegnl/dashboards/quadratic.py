@@ -152,7 +152,7 @@ class QuadraticExplorer(Dashboard):
         """It moves by whole samples, shows ms, and acts when it is let go."""
         sfreq = self.study.sfreq
         ms = CustomJSTickFormatter(code=f"return (tick * {1000 / sfreq!r}).toPrecision(3)")
-        slider = pn.widgets.IntSlider(label="Kernel step (ms)", start=1, end=2, format=ms)
+        slider = controls.FormattedIntSlider(label="Kernel step (ms)", start=1, end=2, format=ms)
         slider.param.update(tooltips=False, sizing_mode="stretch_width", margin=(4, 10))
         longest = max(2, round(usual_window(sfreq)[1] / 8 * sfreq))
 
