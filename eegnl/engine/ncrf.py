@@ -78,7 +78,7 @@ class Background:
         filters = np.tensordot(leads, self.whitener.T @ self.whitener, 1)
         z = filters @ leads.mT
         xx = self.gamma @ (np.tensordot(filters, residual, 1) @ filters.mT) @ self.gamma
-        unseen = ~leads.any(axis=2)  # orientations that a source does not have
+        unseen: Array = np.all(leads == 0, axis=2)  # orientations that a source does not have
         root = np.linalg.cholesky(z + unseen[..., None] * np.eye(z.shape[1]))
         values, vectors = np.linalg.eigh(root.mT @ xx @ root)
         half = np.linalg.solve(root.mT, vectors) * np.maximum(values, 0)[:, None] ** 0.25

@@ -13,7 +13,9 @@ _SETUPS = {"trf": setup_of, "quadratic": quadratic_setup_of}
 def setup_for(fit: xr.Dataset, study: Study) -> Setup:
     """The study must be the one that was fitted, though it may hold more subjects and channels."""
     if not isinstance(fit, xr.Dataset) or fit.attrs.get("model") not in _SETUPS:
-        raise TypeError("Pass a whole result of a fit first, and then the study that was fitted.")
+        raise TypeError(
+            "Pass a whole result of fit_trf or fit_quadratic, and then the study that was fitted."
+        )
     study = study.sel(subject=fit.subject.values, channel=fit.channel.values)
     setup = _SETUPS[fit.attrs["model"]](fit, contents_of(study))
     fitted = int((fit.n_samples + fit.n_missing).sum())

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import eegnl
+from eegnl.engine.parallel import serial_blas
 
 
 def test_sphere_equals_the_one_that_mne_fits():
@@ -46,6 +47,7 @@ def write_spherical_fsaverage(folder):
     mne.write_bem_solution(path, mne.make_bem_solution(surfaces))
 
 
+@serial_blas()
 def test_fsaverage_is_built_from_the_files_that_mne_fetches(tmp_path, monkeypatch):
     with mne.use_log_level("error"):
         write_spherical_fsaverage(tmp_path / "fsaverage")

@@ -155,6 +155,13 @@ def test_fixed_orientations_stay_fixed(study, quick):
     assert np.corrcoef(along.ravel(), truth.moment.values[0, :, 10:36].ravel())[0, 1] > 0.85
 
 
+def test_sources_of_two_cortical_sheets_give_a_surface_estimate(fit):
+    sheets = fit.assign_coords(space=fit.source >= 20).assign_attrs(source_space="surface")
+    stc = eegnl.source_estimate(sheets)
+    assert isinstance(stc, mne.VectorSourceEstimate) and len(stc.lh_vertno) == 20
+    np.testing.assert_allclose(1e9 * stc.rh_data, fit.weights[0, 0, 20:])
+
+
 def test_noise_covariance_is_that_of_the_samples_before_tmax(study):
     noise = eegnl.noise_covariance(study, 2)
     expected = np.mean([np.cov(study.eeg("s01", i).values[:200].T) for i in range(3)], axis=0)
