@@ -153,7 +153,9 @@ class EventExplorer(Dashboard):
         labelled = run(call)
         pooled = labelled if classes is None else run(call.with_options(classes=classes))
         self._fits = [labelled, pooled]
-        rhythm = event_rhythm(pooled.result, self.study.sel(**call.selection))
+        rhythm = event_rhythm(
+            pooled.result, self.study.sel(**call.selection), periods=_periods(pooled.result)
+        )
         scaling = None
         if labelled.result.sizes["trained"] > 2:
             with listening():  # a label without a class shows in grey
@@ -284,3 +286,9 @@ class EventExplorer(Dashboard):
 
 def _best_label(fit: xr.Dataset) -> str:
     return names_of(fit, "trained")[np.nanargmax(np.diag(fit.per_event.mean("subject")))]
+
+
+def _periods(fit: xr.Dataset) -> tuple[float, float]:
+    """The usual range, or a longer one that holds the intervals of sparse events."""
+    interval = fit.trial_samples.sum() / fit.n_events.sum("subject").max() / fit.attrs["sfreq"]
+    return 0.03, float(np.clip(round(3 * interval.item()), 2, 60))

@@ -60,8 +60,8 @@ def event_scaling(scaling: xr.Dataset) -> hv.Overlay:
     Examples
     --------
     >>> import eegnl
-    >>> study = eegnl.simulate.phoneme_study(n_subjects=1, n_trials=3, duration=10, sfreq=64)
-    >>> fit = eegnl.fit_events(study, labels=["AA", "IY", "S", "T"], alpha=1, min_events=1)
+    >>> study = eegnl.simulate.phoneme_study(n_subjects=1, n_trials=3, duration=20, sfreq=64)
+    >>> fit = eegnl.fit_events(study, labels=["AA", "IY", "UW", "S", "T"], alpha=1, min_events=3)
     >>> plot = event_scaling(eegnl.stats.event_scaling(fit))
     """
     return to_holoviews(event_labels.scaling(scaling))

@@ -61,3 +61,8 @@ def test_an_impossible_setting_keeps_the_last_view_and_a_study_without_events_sa
     assert "seconds, not ms" in explorer.error and explorer._matrix.object is before
     empty = eegnl.Study.from_arrays({"s01": arrays()[0]}, {}, SFREQ)
     assert "no events" in EventExplorer(empty).error
+
+
+def test_the_rhythm_reaches_the_intervals_of_sparse_events():
+    explorer = shown(small(rates=(0.005,), lengths=(3000,) * 3))
+    assert explorer._rhythm.object.x.limits[1] > 8000
