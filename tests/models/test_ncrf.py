@@ -74,9 +74,11 @@ def test_each_fold_is_scored_by_a_model_and_a_mu_that_never_saw_it(study, quick)
         # With two trials, the folds of a fit are the inner folds of the nested one.
         trained = quick(rest, mu=[0.9, 0.3, 0.02], cv=2, nested=False)
     r = xr.corr(eegnl.predict(trained, study).eeg("s01", 2), study.eeg("s01", 2), "time")
+    # A path's warm start ends a little apart from a cold one; for one μ the two are the same.
     np.testing.assert_allclose(nested.fold_score[0, 2], r, atol=0.01)
     alone = quick(study, mu=nested.best_mu.item())
     np.testing.assert_array_equal(alone.weights, nested.weights)
+    np.testing.assert_allclose(alone.fold_score[0, 2], r, atol=1e-4)
 
 
 def test_prediction_is_the_lead_field_times_the_sources(study, fit, forward, tmp_path):
