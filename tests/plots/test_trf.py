@@ -13,7 +13,9 @@ from eegnl.plots.render import to_figure
 from eegnl.plots.summary import Responses, mean_and_error
 from tests.plots.results import made_up
 
-PLOTS = [getattr(plots, name) for name in plots.__all__]
+PLOTS = [
+    plot for plot in map(plots.__dict__.get, plots.__all__) if plot.__module__ == plots.trf.__name__
+]
 SKETCHES = {
     "butterfly": lambda fit: responses.butterfly(Responses.of(fit), channel="Fp1"),
     "image": lambda fit: responses.image(Responses.of(fit)),
