@@ -203,8 +203,9 @@ class WienerExplorer(Dashboard):
         elif self.view != "sources":
             self._draw_sensors(data, self.channel if self.channel in data.channels else None)
         elif shown.extra.sources:
-            self._sources.draw(*shown.extra.sources, self.feature, self.lag)
-            self._typical_mu = shown.extra.sources[0].best_mu.item()
+            before, after = shown.extra.sources
+            self._sources.draw(before, after, self.feature, self.lag)
+            self._typical_mu = before.best_mu.item()
 
     def _draw_sensors(self, data: Diagnostics, channel: str | None) -> None:
         steps = wiener_sketches.steps(data, channel, height=230)

@@ -108,7 +108,8 @@ def _padded(rows: Sequence[Any], shape: Sequence[int], fill: float) -> Array:
     data = np.full((len(rows), *shape), fill)
     for number, row in enumerate(rows):
         if row is not None:
-            data[(number, *map(slice, np.shape(row)))] = row
+            place: Any = (number, *map(slice, np.shape(row)))
+            data[place] = row
     return data
 
 

@@ -188,7 +188,15 @@ def _score_fold(
     for trial, start, stop in hidden:
         trials[trial][start:stop] = np.nan
     training = with_trials(study, trials)
-    first = predict(fit(training), training)
+    try:
+        first = predict(fit(training), training)
+    except ValueError as error:
+        if "usable samples" not in str(error):
+            raise
+        raise ValueError(
+            f"subject {study.subjects[0]!r}: with one of {len(folds.outer)} folds held out, too "
+            "little is left for the model's own cross-validation. Raise n_folds or cv."
+        ) from error
     scores = [_pearson(measured, _rows(trials_of(first), tested))]
     for compensated in comparison.compensated(training, first):
         predicted = predict(fit(compensated), training)
