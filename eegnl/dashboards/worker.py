@@ -11,7 +11,7 @@ from typing import Any
 import panel as pn
 from panel.io.state import set_curdoc
 
-from eegnl.models.reporting import listening
+from eegnl.data.reporting import listening
 
 # A job this quick shows no progress and is never cancelled, so a dragged slider keeps redrawing.
 PATIENCE = 0.3  # s
