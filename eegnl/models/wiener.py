@@ -94,7 +94,9 @@ class Settings:
 
     def examine(self, contents: Contents, subject: str, ranked: Sequence[Ranked]) -> list[Finding]:
         check_discard(self.discard, subject, contents.channels, [len(own) for own in ranked])
-        return [examine(own, self.n_bins, self.discard, self.method) for own in ranked]
+        # Only the inverse passes over the samples, and so gains from threads.
+        each: Any = parallel_map if self.method == "inverse" else map
+        return list(each(partial(examine, **vars(self)), ranked))
 
 
 def rank_channels(measured: Sequence[Trial], predicted: Sequence[Trial]) -> list[Ranked]:

@@ -5,7 +5,8 @@ The samples are sorted by their prediction once. Any set of bins is then a few b
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -42,6 +43,7 @@ class Ranked:
     centre: float  # the measurements' mean
     size: float  # their largest magnitude
     points: Array  # (measured or predicted, point), evenly spread in time
+    _shapes: dict[tuple[float, float], tuple[Array, float]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, measured: Array, predicted: Array) -> Ranked:
@@ -69,16 +71,19 @@ class Ranked:
         sums = [half.sums[at] for half, at in zip(self.halves, places, strict=True)]
         return Bins(edges, np.diff(places), np.diff(sums), self.centre)
 
-    def members(self, edges: Array) -> list[tuple[Array, Array]]:
-        """Each bin's measurements and predictions."""
-        pieces = [
-            [(np.diff(h.sums[a : b + 1]), h.predicted[a:b]) for a, b in pairwise(h.places(edges))]
-            for h in self.halves
-        ]
-        return [
-            (np.concatenate([first[0], second[0]]) + self.centre, np.append(first[1], second[1]))
-            for first, second in zip(*pieces, strict=True)
-        ]
+    def totals(self, edges: Array, values: Callable[[Half, int, int], Array]) -> Array:
+        """Each bin's sum of `values(half, start, stop)`."""
+        each = [[values(h, *run).sum() for run in pairwise(h.places(edges))] for h in self.halves]
+        return np.sum(each, axis=0)
+
+    def shape(self, limits: tuple[float, float]) -> tuple[Array, float]:
+        """The halves' distances and the three-bin residual, which no bin count changes."""
+        known = self._shapes.get(limits)
+        if known is None:
+            self._shapes.clear()
+            known = half_distances(self, limits), middle_residual(self, limits)
+            self._shapes[limits] = known
+        return known
 
 
 @dataclass(frozen=True, eq=False)

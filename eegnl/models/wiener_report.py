@@ -11,14 +11,7 @@ from eegnl.data.contents import Contents
 from eegnl.data.labels import channel_coords, study_attrs, subject_coords
 from eegnl.engine.arrays import Array
 from eegnl.models.cautions import some
-from eegnl.models.wiener_bins import (
-    CANDIDATES,
-    Ranked,
-    best_count,
-    equal_edges,
-    half_distances,
-    middle_residual,
-)
+from eegnl.models.wiener_bins import CANDIDATES, Ranked, best_count, equal_edges
 from eegnl.models.wiener_rules import Rule, learn_rule
 
 WILD = 3.0  # a gain above this, or below zero, changes a bin's noise beyond recognition
@@ -57,7 +50,7 @@ def examine(ranked: Ranked, n_bins: int | str, discard: int, method: str) -> Fin
     limits = ranked.limits(discard)
     if limits is None:
         return Finding(None, {**values, "point_compensated": measured})
-    distances = half_distances(ranked, limits)
+    distances, residual = ranked.shape(limits)
     count = best_count(distances) if isinstance(n_bins, str) else n_bins
     rule = learn_rule(ranked, equal_edges(limits, count), method)
     values |= {
@@ -66,7 +59,7 @@ def examine(ranked: Ranked, n_bins: int | str, discard: int, method: str) -> Fin
         "n_discarded": len(ranked) - rule.bins.counts.sum(),
         "slope": rule.slope,
         "intercept": rule.intercept,
-        "residual": middle_residual(ranked, limits),
+        "residual": residual,
         "distance": distances,
         "bin_edge": rule.bins.edges,
         "bin_count": rule.bins.counts,

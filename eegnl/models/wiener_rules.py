@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from eegnl.engine.arrays import Array, Mask
-from eegnl.models.wiener_bins import ROUNDING, Bins, Ranked, middle_pair
+from eegnl.models.wiener_bins import ROUNDING, Bins, Half, Ranked, middle_pair
 
 METHODS = ("paper", "additive", "inverse")
 
@@ -64,14 +64,18 @@ def _line_through(x: Array, y: Array) -> tuple[float, float]:
 
 
 def _with_inverse(rule: Rule, ranked: Ranked) -> Rule:
-    bins, after = rule.bins, rule.bins.means
-    filled = bins.counts > 0
-    members = [own for own in ranked.members(bins.edges) if len(own[0])]
+    bins, edges = rule.bins, rule.bins.edges
+    filled, counts = bins.counts > 0, np.maximum(bins.counts, 1)
     # Bin centres would bend a straight relation, since samples crowd towards the middle.
-    places = np.array([predicted.mean() for _, predicted in members])
-    knots = _inverse_knots(places, after[filled], bins.counts[filled], bins.edges[[0, -1]])
-    after[filled] = [_undo(measured, knots).mean() for measured, _ in members]
-    return replace(rule, knots=knots, after=after)
+    places = ranked.totals(edges, lambda half, a, b: half.predicted[a:b]) / counts
+    knots = _inverse_knots(places[filled], bins.means[filled], counts[filled], edges[[0, -1]])
+    if knots is None:
+        return replace(rule, after=bins.means)
+
+    def corrections(half: Half, start: int, stop: int) -> Array:
+        return np.interp(np.diff(half.sums[start : stop + 1]), knots[0] - ranked.centre, knots[1])
+
+    return replace(rule, knots=knots, after=bins.means + ranked.totals(edges, corrections) / counts)
 
 
 def _inverse_knots(x: Array, y: Array, counts: Array, ends: Array) -> Array | None:

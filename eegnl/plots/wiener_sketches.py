@@ -57,8 +57,10 @@ class Diagnostics:
         if "subject" in test.dims:
             known = names_of(test, "subject")
             subject = check_known(names_of(found, "subject")[0], known, "subject", "The test")
-            test = test.sel(subject=subject)
-        return cls(found, test.reindex(channel=names_of(found, "channel")))
+            test = test.isel(subject=known.index(subject))
+        channels = names_of(found, "channel")
+        alike = channels == names_of(test, "channel")
+        return cls(found, test if alike else test.reindex(channel=channels))
 
     @property
     def channels(self) -> list[str]:

@@ -50,7 +50,7 @@ def compensation_sources(
     xarray.Dataset
         The variables of `focality` by subject and `rule`, where "none" is the fit before
         compensation. `own_score` is each fit's mean held-out r on the EEG that it was fitted to,
-        which compensation can flatter. Each has a twin `null_...` with a dimension `permutation`.
+        which compensation has changed. Each has a twin `null_...` with a dimension `permutation`.
 
     Examples
     --------
