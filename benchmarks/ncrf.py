@@ -20,7 +20,7 @@ sys.path.append(str(Path(__file__).parents[1]))
 from tests.source_reference import minimum_norm, time_course_r
 
 MODEL = {"features": ["target", "masker"], "tmin": -0.1, "tmax": 0.4}
-MU, N_TRIALS = 0.05, 40
+MU, N_TRIALS, WIDE_ATOMS = 0.05, 40, 0.015
 MOST_SECONDS, MOST_BYTES, MOST_GROWTH, MOST_ERROR, LEAST_R = 30, 2e9, 1.5, 0.015, 0.9
 
 
@@ -53,6 +53,9 @@ def accuracy() -> None:
             fit, _ = timed_fit(study, nested=False)
             kind = "bent" if nonlinear else "linear"
             describe(f"seed {seed}, {kind}, μ {fit.best_mu:g}", fit, seed)
+            if not nonlinear:
+                wide, _ = timed_fit(study, mu=fit.best_mu.item(), atom_width=WIDE_ATOMS)
+                describe("  15 ms atoms", wide, seed)
             describe("  minimum norm", minimum_norm(study, fit, eegnl.sphere_forward(study)), seed)
 
 
@@ -68,6 +71,7 @@ def main() -> int:
     long_solve, short_solve = (timed_fit(own, mu=MU)[1] for own in (study, short))
     print(f"solver: {long_solve:.1f} s, and {short_solve:.1f} s for a quarter of the recording")
     ours = describe("NCRF", fit, 0)
+    wide = describe("  with 15 ms atoms", timed_fit(study, mu=MU, atom_width=WIDE_ATOMS)[0], 0)
     baseline = describe("minimum norm", minimum_norm(study, fit, eegnl.sphere_forward(study)), 0)
     met = {
         "time": seconds < MOST_SECONDS,
@@ -75,6 +79,7 @@ def main() -> int:
         "independence of length": long_solve < MOST_GROWTH * short_solve,
         "error": (ours.error < MOST_ERROR).all(),
         "the target's time courses": (ours.r.sel(feature="target") > LEAST_R).all(),
+        "all time courses with wide atoms": (wide.r > LEAST_R).all(),
         "focality": (ours.spread < baseline.spread).all(),
     }
     missed = [name for name, held in met.items() if not held]

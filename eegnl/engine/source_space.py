@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from eegnl.engine.arrays import Array
 from eegnl.engine.lags import Lags
 
-_ATOM_WIDTH, _ATOM_SPACING = 0.0085, 0.017  # s: the s.d., and from one centre to the next
+ATOM_WIDTH = 0.0085  # s, the standard deviation
 _EMPTY = 1e-9  # of a typical variance: a direction that holds only rounding error
 # Of a typical channel's noise variance. Without it the quietest directions would set the
 # estimate, and no head model is right in those.
@@ -18,14 +18,15 @@ _LOADING = 0.01
 _UNSEEN = 1e-6  # of a source's strongest orientation, in power
 
 
-def gaussian_atoms(lags: Lags, sfreq: float) -> Array:
+def gaussian_atoms(lags: Lags, sfreq: float, width: float = ATOM_WIDTH) -> Array:
     """(design column, atom): for each input, bumps with a peak of 1 along its lags."""
-    blocks = []
+    # Wider atoms stay as close together, so that a peak can still lie at any lag.
+    blocks, spacing = [], 2 * min(width, ATOM_WIDTH)
     for count in lags.count:
         time = np.arange(count) / sfreq
-        n_atoms = min(count, round(time[-1] / _ATOM_SPACING) + 1)
+        n_atoms = min(count, round(time[-1] / spacing) + 1)
         distance = time[:, None] - np.linspace(0, time[-1], n_atoms)
-        blocks.append(np.exp(-0.5 * (distance / _ATOM_WIDTH) ** 2))
+        blocks.append(np.exp(-0.5 * (distance / width) ** 2))
     return np.asarray(block_diag(*blocks))
 
 

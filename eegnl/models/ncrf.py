@@ -17,7 +17,7 @@ from eegnl.engine.arrays import Array
 from eegnl.engine.crossval import mean_of_known
 from eegnl.engine.lags import Lags
 from eegnl.engine.parallel import serial_blas
-from eegnl.engine.source_space import gaussian_atoms
+from eegnl.engine.source_space import ATOM_WIDTH, gaussian_atoms
 from eegnl.models.cautions import design_notes, some
 from eegnl.models.head_models import sphere_forward
 from eegnl.models.labelling import lag_coord, make_dataset
@@ -49,6 +49,7 @@ def fit_ncrf(
     by: str | None = None,
     nested: bool = True,
     max_iter: int = 30,
+    atom_width: float = ATOM_WIDTH,
 ) -> xr.Dataset:
     """Fit each subject's neuro-current response functions (NCRF): a TRF for every source.
 
@@ -73,6 +74,9 @@ def fit_ncrf(
         Score each fold with a μ chosen without it. False is faster and a little optimistic.
     max_iter
         The most rounds of updating the weights and the background.
+    atom_width
+        The standard deviation, in seconds, of the Gaussians that response functions are made of.
+        Wider ones suit slow features, whose peaks the default draws too sharp.
 
     Returns
     -------
@@ -96,11 +100,14 @@ def fit_ncrf(
     contents, mus = contents_of(study), _check_mus(mu)
     if isinstance(max_iter, bool) or not isinstance(max_iter, Integral) or max_iter < 1:
         raise ValueError(f"max_iter is {max_iter!r}. Pass a whole number, 1 or more.")
+    if not 0 < check_number(atom_width, "atom_width", "seconds") < 1:
+        raise ValueError(f"atom_width is {atom_width!r}. Pass seconds, such as {ATOM_WIDTH}.")
     setup = trf_setup(contents, features, tmin, tmax, alpha=0, cv=cv, by=by)
     lead = lead_field(sphere_forward(study) if forward is None else forward, contents)
     _check_size(lead, setup.lags)
     noises = [noise_matrix(noise_cov, contents, subject) for subject in contents.trials]
-    atoms, nested = gaussian_atoms(setup.lags, contents.sfreq), bool(nested) and len(mus) > 1
+    atoms = gaussian_atoms(setup.lags, contents.sfreq, atom_width)
+    nested = bool(nested) and len(mus) > 1
     model = SourceModel(
         lead.gain, contents.channels, contents.reference, atoms, mus, nested, int(max_iter)
     )
@@ -121,6 +128,7 @@ def fit_ncrf(
         "anatomy": lead.anatomy,
         "nested": int(nested or len(mus) == 1),
         "max_iter": int(max_iter),
+        "atom_width": float(atom_width),
         "notes": "\n".join(notes),
     }
     return _label(setup, fits, lead, mus, attrs)

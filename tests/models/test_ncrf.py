@@ -58,6 +58,9 @@ def test_both_dipoles_are_found_and_more_focally_than_by_minimum_norm():
     assert time_course_r(fit, truth).sel(feature="target").min() > 0.9
     assert (ours.spread < baseline.spread).all() and (ours.sparsity > baseline.sparsity).all()
     assert fit.converged and fit.objective.diff("step").max() <= 1e-12
+    wide = eegnl.fit_ncrf(study, TALKERS, 0, 0.32, mu=0.03, cv=2, atom_width=0.015).isel(subject=0)
+    assert eegnl.stats.focality(wide, truth).error.max() < 0.015
+    assert time_course_r(wide, truth).min() > 0.9
 
 
 def test_null_data_score_at_chance_and_are_called_noise(quick):
