@@ -111,7 +111,7 @@ def _ranked(measured: Sequence[Trial], predicted: Sequence[Trial], keep: bool) -
     if ranked is None:
         ranked = rank_channels(measured, predicted)
         if keep:
-            CACHE.put(key, None, ranked, sum(16 * len(own) + own.points.nbytes for own in ranked))
+            CACHE.put(key, None, ranked, sum(24 * len(own) + own.points.nbytes for own in ranked))
     return ranked
 
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -17,6 +18,7 @@ CANDIDATES = np.arange(3, 11)  # the bin counts that "auto" chooses from
 # A range or a mean this small beside the values is rounding error.
 ROUNDING = 1e-10
 _POINTS = 1000  # samples kept for scatter plots
+_RUN = 512  # samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,19 @@ class Half:
     def of(cls, centred: Array, predicted: Array) -> Half:
         order = np.argsort(predicted)
         return cls(predicted[order], np.concatenate([[0], np.cumsum(centred[order])]))
+
+    @cached_property
+    def _runs(self) -> Array:
+        whole = np.diff(self.sums[: len(self.predicted) // _RUN * _RUN + 1])
+        return np.sort(whole.reshape(-1, _RUN)).ravel()
+
+    def centred(self, start: int, stop: int) -> Array:
+        """The measurements between two places, in rising runs, which interpolate much faster."""
+        first, last = -(-start // _RUN) * _RUN, stop // _RUN * _RUN
+        if first >= last:
+            return np.diff(self.sums[start : stop + 1])
+        ends = np.diff(self.sums[start : first + 1]), np.diff(self.sums[last : stop + 1])
+        return np.concatenate([self._runs[first:last], *ends])
 
     def places(self, edges: Array) -> Array:
         """Where each bin starts. A bin holds its lower edge, and the last its upper one too."""

@@ -73,7 +73,7 @@ def _with_inverse(rule: Rule, ranked: Ranked) -> Rule:
         return replace(rule, after=bins.means)
 
     def corrections(half: Half, start: int, stop: int) -> Array:
-        return np.interp(np.diff(half.sums[start : stop + 1]), knots[0] - ranked.centre, knots[1])
+        return np.interp(half.centred(start, stop), knots[0] - ranked.centre, knots[1])
 
     return replace(rule, knots=knots, after=bins.means + ranked.totals(edges, corrections) / counts)
 

@@ -82,7 +82,7 @@ def test_trials_share_bins_and_subjects_and_channels_are_matched_by_name():
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("n_bins", [3, 4, 7])
 def test_diagnostics_give_the_means_before_and_after(method, n_bins):
-    y, p = curved()
+    y, p = curved(n=6000)
     new, found = run(y, p, n_bins=n_bins, method=method)
     homes, centres = loop_bins(p, n_bins, 100)
     np.testing.assert_allclose(found.bin_centre, centres)
