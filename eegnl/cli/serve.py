@@ -45,6 +45,9 @@ def run(arguments: argparse.Namespace) -> None:
         port=port,
         websocket_origin=origins(host, address, port),
         location=False,
+        # A slow browser would outlast the default 15 s, and get a fresh session that does not know
+        # where this server keeps its style sheets.
+        unused_session_lifetime_milliseconds=120_000,
         show=not arguments.no_browser,
         start=False,
         verbose=False,
