@@ -98,7 +98,7 @@ def panel_serve(*arguments):
     scripts = sorted(Path(eegnl.__file__).with_name("apps").glob("*.py"))
     port = free_port()
     place = ["--address", "127.0.0.1", "--port", port]
-    place += ["--allow-websocket-origin", f"127.0.0.1:{port}"]
+    place += ["--allow-websocket-origin", f"127.0.0.1:{port}", "--unused-session-lifetime", 120_000]
     return serving("-m", "panel", "serve", *scripts, *place, "--args", *arguments)
 
 
