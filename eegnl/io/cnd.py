@@ -60,7 +60,13 @@ def read_cnd(
 
     Examples
     --------
-    >>> read_cnd("LalorNatSpeech", subjects=[1, 2], external=True)  # doctest: +SKIP
+    >>> import tempfile
+    >>> import eegnl
+    >>> study = eegnl.simulate.speech_study(n_subjects=2, n_trials=1, duration=10)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     eegnl.io.write_cnd(study, f"{folder}/dataCND")
+    ...     read_cnd(folder, subjects=[2]).features
+    ['envelope']
     """
     check_choice(order, ("presented", "stored"), "order")
     root, montage = Path(folder).expanduser(), None if montage is None else as_montage(montage)

@@ -94,9 +94,7 @@ class Settings:
 
     def examine(self, contents: Contents, subject: str, ranked: Sequence[Ranked]) -> list[Finding]:
         check_discard(self.discard, subject, contents.channels, [len(own) for own in ranked])
-        # Only the inverse passes over the samples, and so gains from threads.
-        each: Any = parallel_map if self.method == "inverse" else map
-        return list(each(partial(examine, **vars(self)), ranked))
+        return [examine(own, **vars(self)) for own in ranked]
 
 
 def rank_channels(measured: Sequence[Trial], predicted: Sequence[Trial]) -> list[Ranked]:
@@ -111,7 +109,7 @@ def _ranked(measured: Sequence[Trial], predicted: Sequence[Trial], keep: bool) -
     if ranked is None:
         ranked = rank_channels(measured, predicted)
         if keep:
-            CACHE.put(key, None, ranked, sum(24 * len(own) + own.points.nbytes for own in ranked))
+            CACHE.put(key, None, ranked, sum(32 * len(own) + own.points.nbytes for own in ranked))
     return ranked
 
 

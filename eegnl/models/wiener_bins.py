@@ -5,7 +5,6 @@ The samples are sorted by their prediction once. Any set of bins is then a few b
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -32,17 +31,29 @@ class Half:
         return cls(predicted[order], np.concatenate([[0], np.cumsum(centred[order])]))
 
     @cached_property
-    def _runs(self) -> Array:
+    def _runs(self) -> tuple[Array, Array, float]:
+        """Runs of measurements, each sorted: keys that rise over all runs, the sums, a scale."""
         whole = np.diff(self.sums[: len(self.predicted) // _RUN * _RUN + 1])
-        return np.sort(whole.reshape(-1, _RUN)).ravel()
+        runs = np.sort(whole.reshape(-1, _RUN))
+        scale = 4 * np.abs(runs).max(initial=0) or 1.0
+        keys = np.arange(len(runs))[:, None] + runs / scale
+        return keys.ravel(), np.concatenate([[0], np.cumsum(runs)]), scale
 
-    def centred(self, start: int, stop: int) -> Array:
-        """The measurements between two places, in rising runs, which interpolate much faster."""
-        first, last = -(-start // _RUN) * _RUN, stop // _RUN * _RUN
-        if first >= last:
-            return np.diff(self.sums[start : stop + 1])
-        ends = np.diff(self.sums[start : first + 1]), np.diff(self.sums[last : stop + 1])
-        return np.concatenate([self._runs[first:last], *ends])
+    def curve_sums(self, places: Array, x: Array, y: Array) -> Array:
+        """The sum of np.interp(centred measurement, x, y) before each place.
+
+        The curve is y[0] plus a hinge at each knot, and a hinge's sum over a sorted run takes one
+        binary search.
+        """
+        keys, sums, scale = self._runs
+        run = np.arange(len(keys) // _RUN)[:, None]
+        starts, ends = np.searchsorted(keys, run + np.clip(x / scale, -0.5, 0.5)), (run + 1) * _RUN
+        slopes = np.diff(y) / np.where(np.diff(x) > 0, np.diff(x), np.inf)
+        hinges = sums[ends] - sums[starts] - x * (ends - starts)
+        totals = _RUN * y[0] + hinges @ np.diff(slopes, prepend=0, append=0)
+        rests = (np.diff(self.sums[place // _RUN * _RUN : place + 1]) for place in places)
+        whole = np.concatenate([[0], np.cumsum(totals)])[places // _RUN]
+        return whole + [np.interp(rest, x, y).sum() for rest in rests]
 
     def places(self, edges: Array) -> Array:
         """Where each bin starts. A bin holds its lower edge, and the last its upper one too."""
@@ -86,9 +97,8 @@ class Ranked:
         sums = [half.sums[at] for half, at in zip(self.halves, places, strict=True)]
         return Bins(edges, np.diff(places), np.diff(sums), self.centre)
 
-    def totals(self, edges: Array, values: Callable[[Half, int, int], Array]) -> Array:
-        """Each bin's sum of `values(half, start, stop)`."""
-        each = [[values(h, *run).sum() for run in pairwise(h.places(edges))] for h in self.halves]
+    def predicted_sums(self, edges: Array) -> Array:
+        each = [[h.predicted[a:b].sum() for a, b in pairwise(h.places(edges))] for h in self.halves]
         return np.sum(each, axis=0)
 
     def shape(self, limits: tuple[float, float]) -> tuple[Array, float]:

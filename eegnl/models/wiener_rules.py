@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from eegnl.engine.arrays import Array, Mask
-from eegnl.models.wiener_bins import ROUNDING, Bins, Half, Ranked, middle_pair
+from eegnl.models.wiener_bins import ROUNDING, Bins, Ranked, middle_pair
 
 METHODS = ("paper", "additive", "inverse")
 
@@ -67,15 +67,15 @@ def _with_inverse(rule: Rule, ranked: Ranked) -> Rule:
     bins, edges = rule.bins, rule.bins.edges
     filled, counts = bins.counts > 0, np.maximum(bins.counts, 1)
     # Bin centres would bend a straight relation, since samples crowd towards the middle.
-    places = ranked.totals(edges, lambda half, a, b: half.predicted[a:b]) / counts
+    places = ranked.predicted_sums(edges) / counts
     knots = _inverse_knots(places[filled], bins.means[filled], counts[filled], edges[[0, -1]])
     if knots is None:
         return replace(rule, after=bins.means)
-
-    def corrections(half: Half, start: int, stop: int) -> Array:
-        return np.interp(half.centred(start, stop), knots[0] - ranked.centre, knots[1])
-
-    return replace(rule, knots=knots, after=bins.means + ranked.totals(edges, corrections) / counts)
+    curve = knots[0] - ranked.centre, knots[1]
+    corrections = sum(
+        np.diff(half.curve_sums(half.places(edges), *curve)) for half in ranked.halves
+    )
+    return replace(rule, knots=knots, after=bins.means + corrections / counts)
 
 
 def _inverse_knots(x: Array, y: Array, counts: Array, ends: Array) -> Array | None:
