@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import panel as pn
 import param
 from bokeh.models import CustomJSTickFormatter
 

@@ -54,6 +54,12 @@ class InputMoments:
         starts, count = self.lags.starts, np.array(self.lags.count)
         gram = (self.edges.T * self.signs) @ self.edges
         gram[starts] = self.top
+        if count.min() == count.max():  # the same recurrence on views, many times faster
+            blocks = gram.reshape(len(count), count[0], len(count), count[0])
+            blocks[..., 0] = self.top.T.reshape(blocks.shape[:3])
+            for step in range(1, count[0]):
+                blocks[:, step, :, 1:] += blocks[:, step - 1, :, :-1]
+            return gram
         for step in range(1, self.lags.longest):
             rows = starts[count > step] + step
             gram[rows, 1:] += gram[rows - 1, :-1]

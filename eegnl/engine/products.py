@@ -7,7 +7,7 @@ from scipy import fft
 from eegnl.engine.arrays import Array
 
 # Values that one step works on, so that its operands stay in the processor's cache.
-_DIRECT_TILE = 2**16
+_DIRECT_TILE = 2**17
 _FFT_TILE = 2**18
 
 # Measured costs in ns: of copying a value, a multiply-add in a matrix product, a sample's share
@@ -36,7 +36,7 @@ def rows_per_call(inputs: int, n_lags: int, outputs: int) -> int:
 
 
 def _block_size(n_lags: int) -> int:
-    return max(64, 1 << (4 * n_lags - 1).bit_length())
+    return max(64, 1 << (3 * n_lags - 1).bit_length())
 
 
 def _fft_is_cheaper(inputs: int, n_lags: int, rows: int, outputs: int) -> bool:
@@ -55,7 +55,8 @@ def _windows(values: Array, count: int, hop: int, length: int) -> Array:
 
 def _directly(history: Array, y: Array, n_lags: int) -> Array:
     columns = len(history) * n_lags
-    step = max(128, _DIRECT_TILE // columns)
+    n_tiles = max(1, len(y) // max(128, _DIRECT_TILE // columns))
+    step = -(-len(y) // n_tiles)
     result = np.zeros((columns, y.shape[1]))
     for start in range(0, len(y), step):
         rows = y[start : start + step]
@@ -72,12 +73,13 @@ def _by_fft(history: Array, y: Array, n_lags: int) -> Array:
     n_blocks = whole + bool(rest)
     padded = np.zeros((len(history), n_blocks * hop + n_lags - 1))
     padded[:, : history.shape[1]] = history
-    blocks = np.zeros((n_blocks, size, y.shape[1]))
-    blocks[:whole, :hop] = y[: whole * hop].reshape(whole, hop, y.shape[1])
-    blocks[whole:, :rest] = y[whole * hop :]
-    left = fft.rfft(_windows(padded, n_blocks, hop, size)).transpose(2, 0, 1)
-    right = fft.rfft(blocks, axis=1).transpose(1, 0, 2)
-    # Conjugating the inputs and the sum spares a pass over the outputs, which are usually more.
-    spectra = np.conjugate(left, order="C") @ right
-    products = fft.irfft(np.conjugate(spectra, out=spectra), size, axis=0)[:n_lags]
-    return products.transpose(1, 0, 2)
+    # Two outputs ride as one complex signal. The inputs are real, so the two never mix.
+    outputs = y.shape[1]
+    blocks = np.empty((n_blocks, size, outputs + outputs % 2))
+    blocks[:, hop:] = blocks[whole:] = blocks[..., outputs:] = 0
+    blocks[:whole, :hop, :outputs] = y[: whole * hop].reshape(whole, hop, outputs)
+    blocks[whole:, :rest, :outputs] = y[whole * hop :]
+    left = fft.ifft(_windows(padded, n_blocks, hop, size)).transpose(2, 0, 1)
+    right = fft.fft(blocks.view(complex), axis=1, overwrite_x=True).transpose(1, 0, 2)
+    products = fft.fft(np.ascontiguousarray(left) @ right, axis=0, overwrite_x=True)[:n_lags]
+    return products.view(float)[..., :outputs].transpose(1, 0, 2)

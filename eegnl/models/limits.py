@@ -63,7 +63,7 @@ def check_varies(who: str, names: Sequence[str], signals: Sequence[Sequence[Sign
 def _varies(trials: Sequence[Signal]) -> bool:
     low = high = np.full(trials[0].shape[1], np.nan)
     for signal in trials:
-        values = signal.read()
+        values = np.asfortranarray(signal.read())  # reducing down narrow rows is slow
         low, high = np.fmin(low, np.fmin.reduce(values)), np.fmax(high, np.fmax.reduce(values))
         if (low < high).any():
             return True
