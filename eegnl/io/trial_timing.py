@@ -229,16 +229,16 @@ class _Timer:
         pick = self.raw.ch_names.index(
             check_known(name, self.raw.ch_names, "channel", self.markers.name)
         )
-        first, stop, options = 0, self.raw.n_times, {}
+        first, stop, within = 0, self.raw.n_times, None
         if rough is not None:
             edges = np.array([-2 * _SOUND_REACH, trial.length + 3 * _SOUND_REACH]) + rough.start
             first, stop = np.clip(edges / self.step, 0, stop).astype(int).tolist()
             self._check_inside(trial, rough, _SOUND_REACH)
             centre = rough.start - first * self.step
-            options = {"within": (centre - _SOUND_REACH, centre + _SOUND_REACH)}
+            within = (centre - _SOUND_REACH, centre + _SOUND_REACH)
         recorded = self.raw.get_data([pick], first, stop, verbose="error")[0]
         try:
-            found = find_onset(trial.sound, recorded, 1 / self.step, **options)
+            found = find_onset(trial.sound, recorded, 1 / self.step, within=within)
         except ValueError as error:
             # Its remedy names arguments that a table does not have.
             cause = str(error).split(" Choose with")[0]
