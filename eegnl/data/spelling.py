@@ -32,11 +32,6 @@ def key(name: str) -> str:
     return _OLD_NAMES.get(folded, folded)
 
 
-def is_site(name: str) -> bool:
-    """Whether this could name a site of the 10-05 system, an earlobe or a mastoid."""
-    return bool(_SITE.fullmatch(key(name))) or key(name) in _EARS
-
-
 def are_sockets(names: Iterable[str]) -> bool:
     """Whether these count BioSemi's sockets, so that A1 is no earlobe and C3 no 10-20 site."""
     return any(_SOCKET.fullmatch(k) and k[0] in "abd" and k not in _EARS for k in map(key, names))

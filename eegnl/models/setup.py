@@ -45,10 +45,8 @@ def make_setup(
     *,
     forward: bool = True,
     pad_mean: bool = False,
-    gap: int | None = None,
     columns: Array | None = None,
 ) -> Setup:
-    """`gap` keeps more than one lag window from training beside a cut, to match another model."""
     cv, cases = check_cv(cv), Cases(contents, by)
     roots = list(dict.fromkeys(term.root for term in terms))
     setup = Setup(contents, cases, terms, lags, search, forward, cv, [], [], [], [], columns)
@@ -59,7 +57,7 @@ def make_setup(
         problem = Problem(case.name, *((sound, eeg) if forward else (eeg, sound)), lags, pad_mean)
         check_fold_count(problem, cv)
         stimuli = stimulus_numbers([[t.features[root] for root in roots] for t in case.trials])
-        folds, kind = choose_folds(problem.x.lengths, stimuli, cv, gap or lags.span)
+        folds, kind = choose_folds(problem.x.lengths, stimuli, cv, lags.span)
         setup.problems.append(problem)
         setup.stimuli.append(stimuli)
         setup.folds.append(folds)
