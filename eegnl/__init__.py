@@ -21,9 +21,11 @@ from eegnl.models.wiener import compensate
 __all__ = [
     "Study",
     "__version__",
+    "compare",
     "compensate",
     "dashboards",
     "datasets",
+    "explore",
     "features",
     "fit_events",
     "fit_ncrf",
@@ -45,17 +47,26 @@ __all__ = [
     "source_estimate",
     "sphere_forward",
     "stats",
+    "widgets",
 ]
 
 # These pull in MNE, HoloViews or Panel, so they load on first use.
-_LAZY = ("dashboards", "datasets", "features", "io", "plots", "preprocess", "simulate", "stats")
-_READERS = {"read_events": "eegnl.io.events", "read_study": "eegnl.io.read_study"}
+_PACKAGES = (
+    *("dashboards", "datasets", "features", "io", "plots"),
+    *("preprocess", "simulate", "stats", "widgets"),
+)
+_FUNCTIONS = {
+    "compare": "eegnl.stats.ladder",
+    "explore": "eegnl.dashboards.explore",
+    "read_events": "eegnl.io.events",
+    "read_study": "eegnl.io.read_study",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in _READERS:
-        return getattr(import_module(_READERS[name]), name)
-    if name in _LAZY:
+    if name in _FUNCTIONS:
+        return getattr(import_module(_FUNCTIONS[name]), name)
+    if name in _PACKAGES:
         return import_module(f"eegnl.{name}")
     raise AttributeError(f"module 'eegnl' has no attribute {name!r}")
 
