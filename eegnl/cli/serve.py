@@ -3,6 +3,7 @@
 import argparse
 import errno
 import ipaddress
+import re
 import socket
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +21,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--host", default="127.0.0.1", help="the address to listen on (default: this computer only)"
     )
     add("--no-browser", action="store_true", help="do not open a browser")
+    add(
+        "--prefix",
+        type=_prefix,
+        default="",
+        metavar="PATH",
+        help="serve under this path, for a proxy that passes its own path on, such as /lab/eegnl",
+    )
+    add(
+        "--allow-websocket-origin",
+        type=_origin,
+        action="append",
+        default=[],
+        metavar="HOST[:PORT]",
+        help="a proxy's public name, whose pages may connect too; repeat it for several, "
+        "or give '*' for any",
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -43,8 +60,8 @@ def run(arguments: argparse.Namespace) -> None:
         title={path: f"{kind.title} · eegnl" for path, kind in pages.items()},
         address=host,
         port=port,
-        websocket_origin=origins(host, address, port),
-        location=False,
+        websocket_origin=[*origins(host, address, port), *arguments.allow_websocket_origin],
+        prefix=arguments.prefix,
         # A slow browser would outlast the default 15 s, and get a fresh session that does not know
         # where this server keeps its style sheets.
         unused_session_lifetime_milliseconds=120_000,
@@ -55,7 +72,8 @@ def run(arguments: argparse.Namespace) -> None:
     server.start()
     reach = "" if address.is_loopback else " Anyone who can reach this port can see the data."
     name = "localhost" if host == "127.0.0.1" or address.is_unspecified else host
-    print(f"Serving at http://{name}:{port}/ (Ctrl-C stops it).{reach}", flush=True)
+    url = f"http://{name}:{port}{arguments.prefix}/"
+    print(f"Serving at {url} (Ctrl-C stops it).{reach}", flush=True)
     server.io_loop.start()
 
 
@@ -64,6 +82,21 @@ def origins(host: str, address: ipaddress.IPv4Address, port: int) -> list[str]:
     if address.is_loopback:
         return [f"{name}:{port}" for name in dict.fromkeys(["localhost", "127.0.0.1", host])]
     return [f"*:{port}"]  # colleagues know this computer by names that it cannot list
+
+
+def _prefix(text: str) -> str:
+    # A hub's paths hold user names, so "@" and escapes such as "%40" occur.
+    if not re.fullmatch(r"[\w/.~%@-]*", text, re.ASCII):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a path such as /lab/eegnl")
+    return "".join(f"/{part}" for part in text.split("/") if part)
+
+
+def _origin(text: str) -> str:
+    """Browsers leave a default port out of an origin, and Bokeh then reads it as 80."""
+    host = re.sub(r"^https?://", "", text.lower()).removesuffix("/")
+    if not re.fullmatch(r"[\w*.-]+(:\d+)?", host, re.ASCII):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a name such as hub.example.org:8000")
+    return host.removesuffix(":443") if text.lower().startswith("https://") else host
 
 
 def _page(kind: type, study: Any) -> Callable[[], Any]:
