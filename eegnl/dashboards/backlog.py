@@ -60,6 +60,19 @@ class Backlog:
         finally:
             self.give_way()
 
+    def awaited(self, key: str, job: Job) -> Any:
+        """A job's result, waited for and kept; None if it fails."""
+        with self._lock:
+            self._jobs = {**self._jobs, key: job}
+        if (outcome := self.peek(key)) is not None:
+            return outcome.value
+        try:
+            return self.wait_for(lambda: self.get(key, job))
+        except ValueError:
+            return None
+        finally:
+            self._on_done()
+
     def start(self) -> None:
         self._running = True
         self.give_way()
@@ -70,7 +83,7 @@ class Backlog:
 
     def give_way(self) -> None:
         """Drop the job under way, and come back to it when the foreground has been quiet."""
-        if self._running:
+        if self._running and self._jobs:
             self._worker.take()
             self._worker.submit(self._work)
 

@@ -1,118 +1,33 @@
-"""What every dashboard does: choose data, fit in the background, and keep the last good view."""
+"""What every dashboard's page does: follow the settings, and keep the last good view."""
 
-import logging
-import warnings
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
-from threading import RLock
-from typing import Any, ClassVar
+from typing import Any
 
 import panel as pn
-import param
-import xarray as xr
 
 from eegnl.dashboards import controls, page
-from eegnl.dashboards.call import Call
+from eegnl.dashboards.names import Name, Names
 from eegnl.dashboards.navigation import served_titles
-from eegnl.dashboards.worker import PATIENCE, Schedule, Worker, scheduler
-from eegnl.data.checks import as_list, check_known, pick
-from eegnl.data.study import Study, contents_of
+from eegnl.dashboards.state import Figures, Shown, State
+from eegnl.dashboards.state import sentence as _sentence
+from eegnl.dashboards.worker import PATIENCE, scheduler
+from eegnl.data.study import Study
 from eegnl.plots.backend import load_backend
 
-
-@dataclass(frozen=True, eq=False)
-class Shown:
-    """A result, the call that gives it, and whatever else its plots need."""
-
-    call: Call
-    result: xr.Dataset
-    extra: Any = None
-
-    @property
-    def notes(self) -> list[str]:
-        """The warnings that the fit gave."""
-        return str(self.result.attrs.get("notes", "")).splitlines()
+__all__ = ["Dashboard", "Figures", "Name", "Names", "Shown", "_sentence"]
 
 
-class Names(param.ListSelector):
-    """Some of a study's names. One name alone will do, and a wrong one gets a suggestion."""
-
-    def __set__(self, owner: Any, value: Any) -> None:
-        if owner is not None and owner.param[self.name].objects:
-            known, kind = list(owner.param[self.name].objects), str(self.name).removesuffix("s")
-            value = pick(value, known, kind) if as_list(value) else []
-        super().__set__(owner, value)
-
-
-class Name(param.Selector):
-    """One of a study's names, or None."""
-
-    def __set__(self, owner: Any, value: Any) -> None:
-        if owner is not None and value is not None:
-            known = [name for name in owner.param[self.name].objects if name is not None]
-            value = check_known(value, known, str(self.name))
-        super().__set__(owner, value)
-
-
-class Dashboard(pn.viewable.Viewer):
-    """A subclass declares its parameters and gives `_job`, `_controls`, `_body` and `_draw`.
+class Dashboard(State):
+    """A subclass declares its parameters, and gives `_job`, `_figures` and `_tables` for the
+    result, and `_controls`, `_body` and `_draw` for the page.
 
     Nothing is fitted until the dashboard is shown or its `result` is read.
     """
 
-    title: ClassVar[str]
-    opens_results: ClassVar[bool] = False  # whether a finished result can stand in for the study
-    # A change to one of the first needs a new result; to one of the second, only new plots.
-    _refit_on: ClassVar[tuple[str, ...]] = ("subject", "condition", "channels")
-    _redraw_on: ClassVar[tuple[str, ...]] = ()
-
-    subject = Name(objects=[None], doc="One subject, or the mean of models fitted to each.")
-    condition = Name(objects=[None], doc="Fit the trials of one condition, or all trials together.")
-    channels = Names(
-        default=[],
-        objects=[],
-        doc="The channels to fit. Ctrl-click (⌘-click on a Mac) adds or removes one.",
-    )
-
     def __init__(self, study: Study, **params: Any) -> None:
-        super().__init__()
-        self._study = study
-        self._open()
-        for name in params:
-            check_known(name, [*self._refit_on, *self._redraw_on], "setting", f"The {self.title}")
-        self.param.update(params)
-
-        self._shown: Shown | None = None
-        self._error = ""
-        self._stale = True
-        self._lock = RLock()  # a notebook runs cells and widgets on different threads
+        super().__init__(study, **params)
         self._view: pn.Column | None = None
         self._drawn: Shown | None = None
-        self._schedule: Schedule | None = None
-        self._worker = Worker(self._wake)
-        self.param.watch(self._settings_changed, list(self._refit_on))
         self.param.watch(self._view_changed, list(self._redraw_on))
-
-    @classmethod
-    def lacks(cls, study: Study) -> str:
-        """A sentence on why this study cannot feed the dashboard; empty if it can."""
-        return ""
-
-    def _open(self) -> None:
-        study = self.study
-        contents_of(study)
-        self._offer("subject", [None, *study.subjects], None)
-        self._offer("condition", [None, *study.conditions], None)
-        self._offer("channels", study.channels, study.channels)
-        self._prepare()
-
-    def _prepare(self) -> None:
-        """Fit the parameters' choices and defaults to the study."""
-
-    def _job(self) -> Callable[[], Shown]:
-        """The work that the present settings ask for. It runs later, on another thread."""
-        raise NotImplementedError
 
     def _controls(self) -> list[Any]:
         raise NotImplementedError
@@ -132,43 +47,6 @@ class Dashboard(pn.viewable.Viewer):
         """Cautions about what `_draw` has just drawn."""
         return []
 
-    def _code(self, shown: Shown) -> str:
-        return shown.call.code
-
-    def _data_line(self, shown: Shown | None = None) -> str:
-        return page.data_line(self.study.sel(**shown.call.selection) if shown else self.study)
-
-    @property
-    def study(self) -> Study:
-        """The study that the dashboard was made from."""
-        return self._study
-
-    @property
-    def result(self) -> xr.Dataset:
-        """The Dataset on screen, once any fit under way is done."""
-        return self._settled().result
-
-    @property
-    def code(self) -> str:
-        """The Python that gives `result`, where `study` is this dashboard's study."""
-        return self._code(self._settled())
-
-    @property
-    def error(self) -> str:
-        """Why the present settings give no result; empty if they do."""
-        self._settle()
-        return self._error
-
-    def _offer(self, name: str, choices: list[Any], value: Any) -> None:
-        self.param[name].objects = choices
-        setattr(self, name, value)
-
-    def _selection(self) -> dict[str, Any]:
-        """The arguments of `Study.sel` for the chosen data."""
-        channels = None if self.channels == self.study.channels else list(self.channels)
-        chosen = {"subject": self.subject, "channel": channels, "condition": self.condition}
-        return {name: value for name, value in chosen.items() if value is not None}
-
     def _selection_controls(self, rows: int = 6) -> list[Any]:
         study, shown = self.study, []
         if len(study.subjects) > 1:
@@ -183,6 +61,7 @@ class Dashboard(pn.viewable.Viewer):
         self._stale = True
         if self._view is not None:
             self._start()
+            self._backlog.give_way()
             if self._schedule is None:
                 self._settle()
 
@@ -190,39 +69,14 @@ class Dashboard(pn.viewable.Viewer):
         self._drawn = None
         self._refresh()
 
-    def _start(self) -> None:
-        if self._stale:
-            self._stale = False
-            self._worker.submit(self._job())
-
-    def _wake(self) -> None:
-        if self._schedule is not None:
-            with suppress(RuntimeError):  # the loop has closed, and nobody is looking
-                self._schedule(self._refresh)
-
-    def _settle(self) -> None:
-        if lack := self.lacks(self.study):
-            self._error = lack
-            return
-        self._start()
-        self._worker.wait()
-        self._refresh()
-
-    def _settled(self) -> Shown:
-        self._settle()
-        if self._shown is None:
-            raise ValueError(self._error)
-        if self._error:
-            warnings.warn(f"{self._error} This is the last result that worked.", stacklevel=3)
-        return self._shown
+    def _step_done(self) -> None:
+        self._drawn = None
+        self._wake()
 
     def _refresh(self) -> None:
-        """Take in what the worker has finished, and bring the page up to date."""
+        """Bring the page up to date."""
         with self._lock:
-            for outcome in self._worker.take():
-                self._error = _sentence(outcome.error)
-                if outcome.error is None:
-                    self._shown = outcome.value
+            self._take()
             if self._view is not None:
                 # One message, so that the browser lays out and paints once.
                 with pn.io.unlocked():
@@ -262,19 +116,13 @@ class Dashboard(pn.viewable.Viewer):
         self._start()
         # A served page comes at once and fills in; a saved notebook must hold the result.
         if served:
-            pn.state.on_session_destroyed(lambda _: self._worker.cancel())
+            pn.state.on_session_destroyed(lambda _: self._close())
         self._worker.wait(PATIENCE if served else None)
         self._refresh()
+        if self._schedule is not None:  # without an event loop, nobody would see the results come
+            self._backlog.start()
         return self._view
 
-    def __repr__(self) -> str:
-        return f"<{self.title}: {self._data_line()}>"
-
-
-def _sentence(error: Exception | None) -> str:
-    if error is None:
-        return ""
-    if isinstance(error, ValueError | OSError | MemoryError) and str(error):
-        return str(error)
-    logging.getLogger("eegnl").error("A dashboard's fit failed", exc_info=error)
-    return f"The fit failed with {type(error).__name__}: {error}"
+    def _close(self) -> None:
+        self._worker.cancel()
+        self._backlog.stop()

@@ -2,21 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import panel as pn
 import param
 import xarray as xr
 
-from eegnl.dashboards import bins_text, controls, page
-from eegnl.dashboards.backlog import Backlog
-from eegnl.dashboards.base import Dashboard, Name, Shown, _sentence
+from eegnl.dashboards import bins_tables, bins_text, controls, page
+from eegnl.dashboards.base import Dashboard, Figures, Name, Shown
 from eegnl.dashboards.bins_plan import COUNTS, Plan, Step
 from eegnl.dashboards.call import Call
 from eegnl.dashboards.live_plot import LivePlot
+from eegnl.dashboards.state import sentence
 from eegnl.data.reporting import listening
 from eegnl.data.study import Study, contents_of
 from eegnl.features.bins import ENCODINGS, NORMALIZATIONS, SPACINGS, amplitude_bins
@@ -31,7 +30,11 @@ from eegnl.stats.defaults import usual_window
 from eegnl.stats.level_regressions import peak_regressions
 
 FRONTO_CENTRAL = ("fc1", "fc2", "c3", "c4", "cz", "fcz")
-_UPPER, _LOWER = 300, 240  # px, the heights of the two rows of plots
+_HEIGHTS = {  # px
+    **dict.fromkeys(("envelope", "histogram"), 150),
+    **dict.fromkeys(("curves", "image"), 300),
+    **dict.fromkeys(("sizes", "latencies", "search", "models"), 240),
+}
 
 
 class BinExplorer(Dashboard):
@@ -98,10 +101,6 @@ class BinExplorer(Dashboard):
     n_shifts = param.Integer(100, bounds=(1, None), doc="Circular shifts per chance level.")
     _typical_alpha = param.Number(1.0)
 
-    def __init__(self, study: Study, **params: Any) -> None:
-        super().__init__(study, **params)
-        self._backlog = Backlog(self._worker, self._step_done)
-
     @classmethod
     def lacks(cls, study: Study) -> str:
         if _envelopes(study):
@@ -110,11 +109,6 @@ class BinExplorer(Dashboard):
             "Amplitude bins need an envelope, a feature of one column, and this study has none. "
             "Add one with study.with_features({'envelope': ...})."
         )
-
-    @property
-    def result(self) -> xr.Dataset:
-        """The fit of the bins on screen, to all the chosen trials, with nested scores."""
-        return self._await(lambda plan: plan.get(plan.nested))
 
     @property
     def peaks(self) -> pd.DataFrame:
@@ -166,14 +160,6 @@ class BinExplorer(Dashboard):
 
         return job
 
-    def _settings_changed(self, *events: Any) -> None:
-        super()._settings_changed(*events)
-        self._backlog.give_way()
-
-    def _step_done(self) -> None:
-        self._drawn = None
-        self._wake()
-
     def _controls(self) -> list[Any]:
         grid = DEFAULT_ALPHAS["relative"]
         limits, automatic = (min(grid), max(grid)), "Best per subject (nested)"
@@ -204,38 +190,40 @@ class BinExplorer(Dashboard):
         lower = [page.column(plots[name], width=width) for name, width in widths.items()]
         return page.stack(page.wrapping(*upper), page.wrapping(*lower), self._findings)
 
+    def _result(self, shown: Shown) -> xr.Dataset:
+        """The fit of the bins on screen, to all the chosen trials, with nested scores."""
+        plan = shown.extra
+        if (kept := plan.awaited(plan.nested)) is not None:
+            return kept
+        return plan.get(plan.nested)  # which raises the reason
+
+    def _figures(self, shown: Shown) -> Figures:
+        return _figures(shown, self._find_peaks(shown.result)[0], wait=True)
+
+    def _tables(self, shown: Shown) -> dict[str, pd.DataFrame]:
+        return bins_tables.tables(shown.extra, self._find_peaks(shown.result)[0])
+
     def _draw(self, shown: Shown) -> None:
         fit, plan = shown.result, shown.extra
-        sound, levels = bins_sound.Sound.of(plan.study, plan.bins), Levels.of(fit)
-        peaks = self._find_peaks(fit)
-        slopes = _slopes_step(plan, peaks, levels.unit) if peaks else None
+        peaks, self._peak_notes = self._find_peaks(fit)
+        slopes = _slopes_step(plan, peaks, Levels.of(fit).unit) if peaks else None
         self._backlog.want({step.key: step.job for step in [slopes, *plan.steps] if step})
-        sketches = {
-            "envelope": (bins_sound.envelope(sound), _UPPER // 2),
-            "histogram": (bins_sound.histogram(sound), _UPPER // 2),
-            "curves": (bins_responses.curves(levels, peaks), _UPPER),
-            "image": (bins_responses.image(levels), _UPPER),
-            "sizes": (bins_responses.sizes(levels, peaks), _LOWER),
-            "latencies": (bins_responses.latencies(levels, peaks), _LOWER),
-            "search": (_search_sketch(plan, fit), _LOWER),
-            "models": (_models_sketch(plan, fit), _LOWER),
-        }
-        for name, (sketch, height) in sketches.items():
-            self._plots[name].object = replace(sketch, height=height)
+        for name, figure in _figures(shown, peaks, wait=False).items():
+            sketch = figure()
+            self._plots[name].object = sketch and replace(sketch, height=_HEIGHTS[name])
         self._findings.object = page.paragraph(_findings(plan, slopes), "finding")
         if np.isfinite(typical := scores.typical_alpha(fit)):
             self._typical_alpha = typical
 
-    def _find_peaks(self, fit: xr.Dataset) -> Peaks | None:
-        with listening() as self._peak_notes:
+    def _find_peaks(self, fit: xr.Dataset) -> tuple[Peaks | None, list[str]]:
+        with listening() as notes:
             try:
-                return Peaks.of(fit, self.n1, self.p2)
+                return Peaks.of(fit, self.n1, self.p2), notes
             except ValueError as error:
-                self._peak_notes.append(str(error))
-                return None
+                return None, [*notes, str(error)]
 
     def _remarks(self, shown: Shown) -> list[str]:
-        return [*self._peak_notes, *dict.fromkeys(map(_sentence, shown.extra.errors()))]
+        return [*self._peak_notes, *dict.fromkeys(map(sentence, shown.extra.errors()))]
 
     def _caption(self, shown: Shown) -> str:
         nested = "nested" if "alpha" not in shown.call.options else "at a hand-picked alpha"
@@ -250,17 +238,24 @@ class BinExplorer(Dashboard):
         if 0 <= column < len(COUNTS) and 0 <= row < len(SPACINGS):
             self.param.update(n_bins=COUNTS[column], spacing=SPACINGS[row])
 
-    def __panel__(self) -> pn.Column:
-        view = super().__panel__()
-        if self._schedule is not None:  # without an event loop, nobody would see the results come
-            self._backlog.start()
-        if getattr(pn.state.curdoc, "session_context", None) is not None:
-            pn.state.on_session_destroyed(lambda _: self._backlog.stop())
-        return view
-
 
 def _envelopes(study: Study) -> list[Any]:
     return [name for name, width in contents_of(study).feature_widths.items() if width == 1]
+
+
+def _figures(shown: Shown, peaks: Peaks | None, wait: bool) -> Figures:
+    fit, plan = shown.result, shown.extra
+    sound, levels = cache(partial(bins_sound.Sound.of, plan.study, plan.bins)), Levels.of(fit)
+    return {
+        "envelope": lambda: bins_sound.envelope(sound()),
+        "histogram": lambda: bins_sound.histogram(sound()),
+        "curves": partial(bins_responses.curves, levels, peaks),
+        "image": partial(bins_responses.image, levels),
+        "sizes": partial(bins_responses.sizes, levels, peaks),
+        "latencies": partial(bins_responses.latencies, levels, peaks),
+        "search": partial(_search_sketch, plan, fit, wait),
+        "models": partial(_models_sketch, plan, fit, wait),
+    }
 
 
 def _slopes_step(plan: Plan, peaks: Peaks, unit: str) -> Step:
@@ -271,23 +266,25 @@ def _slopes_step(plan: Plan, peaks: Peaks, unit: str) -> Step:
     return Step(f"slopes in {peaks.windows} of {plan.nested.key}", job)
 
 
-def _models_sketch(plan: Plan, fit: xr.Dataset) -> Sketch:
-    fits = {name: plan.ready(step) for name, step in plan.models.items()}
-    chances = {name: plan.ready(step) for name, step in plan.chances.items()}
+def _models_sketch(plan: Plan, fit: xr.Dataset, wait: bool) -> Sketch:
+    read = plan.awaited if wait else plan.ready
+    fits = {name: read(step) for name, step in plan.models.items()}
+    chances = {name: read(step) for name, step in plan.chances.items()}
     title = titled(fit, "Models")
-    if plan.pending(*plan.chances.values()):
+    if not wait and plan.pending(*plan.chances.values()):
         title = (
             "Models: " + "chance " * (not plan.pending(*plan.models.values())) + bins_text.PENDING
         )
     return bins_models.models(fits, chances, plan.study.subjects, plan.conditions, title)
 
 
-def _search_sketch(plan: Plan, fit: xr.Dataset) -> Sketch:
-    search, baseline = plan.ready(plan.search), plan.ready(plan.models["log"])
+def _search_sketch(plan: Plan, fit: xr.Dataset, wait: bool) -> Sketch:
+    read = plan.awaited if wait else plan.ready
+    search, baseline = read(plan.search), read(plan.models["log"])
     gains = np.full((len(SPACINGS), len(COUNTS)), np.nan)
     if search is not None and baseline is not None:
         gains = bins_models.grid_gains(search, "n_bins", "spacing", baseline)
-    pending = plan.pending(plan.search, plan.models["log"])
+    pending = not wait and plan.pending(plan.search, plan.models["log"])
     title = f"Search: {bins_text.PENDING}" if pending else titled(fit, "Search")
     n_bins, spacing = plan.bins.n_bins, plan.bins.spacing
     ring = (COUNTS.index(n_bins) if n_bins in COUNTS else np.nan, SPACINGS.index(spacing))

@@ -95,6 +95,10 @@ class Plan:
     def get(self, step: Step) -> Any:
         return self.backlog.get(step.key, step.job)
 
+    def awaited(self, step: Step) -> Any:
+        """The result, or None if it has failed."""
+        return self.backlog.awaited(step.key, step.job)
+
     def ready(self, step: Step) -> Any:
         """The result, or None if it is pending or has failed."""
         outcome = self.backlog.peek(step.key)

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import pandas as pd
 import panel as pn
 import param
 import xarray as xr
 
 from eegnl.dashboards import check_tables, controls, page
-from eegnl.dashboards.base import Dashboard, Name, Names, Shown
+from eegnl.dashboards.base import Dashboard, Figures, Name, Names, Shown
 from eegnl.dashboards.call import Call
 from eegnl.dashboards.live_plot import LivePlot
+from eegnl.dashboards.tidy import tidy
 from eegnl.data.contents import Contents
 from eegnl.data.study import Study, contents_of
 from eegnl.plots import check as sketches
@@ -126,6 +128,32 @@ class DataCheck(Dashboard):
             tabs.append(("References", page.wrapping(*columns)))
         return pn.Tabs(*tabs, margin=0, sizing_mode="stretch_width")
 
+    def _figures(self, shown: Shown) -> Figures:
+        check, subject = shown.result, self.subject
+        pairs = cache(partial(_under_references, check, subject, self.lag))
+        figures: Figures = {
+            "traces": partial(self._stretch, check),
+            "spectra": partial(sketches.spectra, check, subject),
+            "shifts": lambda: sketches.shifts(check) if self.study.features else None,
+            "residuals": lambda: (
+                sketches.residuals(check, subject) if "residual" in check else None
+            ),
+        }
+
+        def under(reference: str, at: int) -> Sketch | None:
+            return pairs()[reference][at]
+
+        for name in REFERENCES:
+            for at, kind in enumerate(("trf", "topomap")):
+                figures[f"{kind}-{name.lower()}"] = partial(under, name, at)
+        return figures
+
+    def _tables(self, shown: Shown) -> dict[str, pd.DataFrame]:
+        return {
+            "channels": tidy(shown.result, ["flag", "flag_value", "repair"]),
+            "timing": tidy(shown.result, check_tables.TIMING_VARIABLES),
+        }
+
     def _draw(self, shown: Shown) -> None:
         check = shown.result
         self._traces.object = self._stretch(check)
@@ -138,9 +166,9 @@ class DataCheck(Dashboard):
         self._shifts.object = sketches.shifts(check)
         if "residual" in check:
             self._residuals.object = sketches.residuals(check, self.subject)
-        pairs = sketches.under_references(check, self.subject, self.lag) if "lag" in check else {}
+        pairs = _under_references(check, self.subject, self.lag)
         for name, (curves, head) in self._references.items():
-            curves.object, head.object = pairs.get(name, (None, None))
+            curves.object, head.object = pairs[name]
 
     def _stretch(self, check: xr.Dataset) -> Sketch:
         study, subject, trial = self.study, self._whose(), self._trial()
@@ -186,6 +214,13 @@ class DataCheck(Dashboard):
 
     def _pick_lag(self, ms: float, _: float) -> None:
         self.lag = ms / 1000
+
+
+def _under_references(
+    check: xr.Dataset, subject: str | None, lag: float | None
+) -> dict[str, tuple[Sketch | None, Sketch | None]]:
+    pairs = sketches.under_references(check, subject, lag) if "lag" in check else {}
+    return {name: pairs.get(name, (None, None)) for name in REFERENCES}
 
 
 def _checked(study: Study, call: Call) -> Shown:

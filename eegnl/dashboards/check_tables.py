@@ -27,6 +27,7 @@ _TIMING = [
     ("trigger_rms_ms", "RMS (ms)", ".2f"),
     ("trigger_max_ms", "Largest (ms)", ".2f"),
 ]
+TIMING_VARIABLES = [name for name, _, _ in _TIMING]
 
 
 def channels(check: xr.Dataset) -> str:

@@ -6,13 +6,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import param
 import xarray as xr
 
 from eegnl.dashboards import controls, page
-from eegnl.dashboards.base import Dashboard, Name, Shown
+from eegnl.dashboards.base import Dashboard, Figures, Name, Shown
 from eegnl.dashboards.call import Call
 from eegnl.dashboards.live_plot import LivePlot
+from eegnl.dashboards.tidy import tidy
 from eegnl.data.reporting import listening
 from eegnl.data.study import Study, contents_of
 from eegnl.features.phonemes import Classes, classify
@@ -208,35 +210,54 @@ class EventExplorer(Dashboard):
             ),
         )
 
-    def _draw(self, shown: Shown) -> None:
-        fit, found = shown.result, shown.extra
+    def _figures(self, shown: Shown) -> Figures:
+        fit, found, lag = shown.result, shown.extra, self.lag
         kinds = event_labels.by_class(fit, found.classes)
         label = self.label if self.label in kinds else _best_label(fit)
         models = names_of(found.pooled.result, "trained")
         model = next(name for name in (kinds[label], label, models[0]) if name in models)
         few = found.classes is not None or len(models) <= _MOST_CURVES
-        erps = event_labels.Erps.to(fit, label)
-        self._matrix.object = event_labels.matrix(fit, found.classes, label)
-        self._scaling.object = (
-            None if found.scaling is None else event_labels.scaling(found.scaling)
-        )
-        self._rhythm.object = event_times.rhythm(found.rhythm, model)
-        self._series.object = self._probabilities(shown, models if few else [model])
-        self._erp.object = replace(event_labels.erp(erps, self.lag), height=_LOWER)
-        if positions_of(fit) is not None:
-            self._scalp.object = replace(event_labels.scalp(erps, self.lag), frame=(140, 140))
+        erps, placed = event_labels.Erps.to(fit, label), positions_of(fit) is not None
+        scaling = found.scaling
+        return {
+            "matrix": lambda: event_labels.matrix(fit, found.classes, label),
+            "scaling": lambda: None if scaling is None else event_labels.scaling(scaling),
+            "rhythm": lambda: event_times.rhythm(found.rhythm, model),
+            "probability": lambda: self._probabilities(shown, models if few else [model]),
+            "erp": lambda: replace(event_labels.erp(erps, lag), height=_LOWER),
+            "topomap": lambda: event_labels.scalp(erps, lag) if placed else None,
+        }
+
+    def _tables(self, shown: Shown) -> dict[str, pd.DataFrame]:
+        fit, scaling = shown.result, shown.extra.scaling
+        tables = {
+            "matrix": tidy(fit, ["per_event", "log_likelihood", "n_events"]),
+            "rhythm": tidy(shown.extra.rhythm, ["spectrum", "intervals"]),
+        }
+        if scaling is not None:
+            tables["scaling"] = tidy(scaling.reset_coords(), ["position", "explained", "kind"])
+            test = {name: [value.item()] for name, value in scaling.items() if not value.ndim}
+            tables["test"] = pd.DataFrame(test)
+        return tables
+
+    def _draw(self, shown: Shown) -> None:
+        fit, figures = shown.result, self._figures(shown)
+        self._matrix.object, self._scaling.object = figures["matrix"](), figures["scaling"]()
+        self._rhythm.object, self._series.object = figures["rhythm"](), figures["probability"]()
+        self._erp.object = figures["erp"]()
+        if (scalp := figures["topomap"]()) is not None:
+            self._scalp.object = replace(scalp, frame=(140, 140))
         self._typical_alpha = typical_alpha(fit.best_alpha.median("trained").to_dataset())
 
     def _probabilities(self, shown: Shown, models: list[str]) -> Any:
         study = self.study.sel(**shown.call.selection)
         subject = study.subjects[0]
         trial = min(self.trial, len(contents_of(study).trials[subject]) - 1)
-        if self._course[0] != (key := (shown, trial, models)):
-            self._course = (
-                key,
-                predict_events(shown.extra.pooled.result, study, subject, trial, models),
-            )
-        course, events = self._course[1], study.events(subject, trial)
+        kept, course = self._course
+        if kept != (key := (shown, trial, models)):
+            course = predict_events(shown.extra.pooled.result, study, subject, trial, models)
+            self._course = key, course
+        events = study.events(subject, trial)
         length = course.sizes["time"] / study.sfreq
         if course.sizes["time"] < 2:
             return None

@@ -14,7 +14,7 @@ import param
 import xarray as xr
 
 from eegnl.dashboards import controls, ffr_controls, ffr_tabs, page
-from eegnl.dashboards.base import Dashboard, Name, Names, Shown
+from eegnl.dashboards.base import Dashboard, Figures, Name, Names, Shown
 from eegnl.dashboards.ffr_analysis import Analysis, Request, analyse
 from eegnl.dashboards.ffr_groupings import groupings, usual_grouping
 from eegnl.dashboards.ffr_source import Source, lacks
@@ -270,18 +270,31 @@ class FFRExplorer(Dashboard):
         )
         return tabs
 
-    def _draw(self, shown: Shown) -> None:
-        """Only the tab on screen is drawn."""
+    def _seen(self, shown: Shown) -> ffr_tabs.View:
         analysis = shown.extra
-        self._places, self._misplaced = self._usable_places(analysis)
-        held = [lags_within(window, analysis.lags) for window in _windows(self._places)]
+        places = self._usable_places(analysis)[0]
+        held = [lags_within(window, analysis.lags) for window in _windows(places)]
         ms = analysis.frame.lags
         frame = replace(analysis.frame, windows=[(ms[at[0]], ms[at[-1]]) for at in held])
         subject = self.subject if self.subject in analysis.subjects else analysis.subjects[0]
         condition = self.condition if self.condition in analysis.conditions else None
-        view = ffr_tabs.View(
+        return ffr_tabs.View(
             shown.result, analysis, frame, self.order, subject, condition or analysis.conditions[0]
         )
+
+    def _figures(self, shown: Shown) -> Figures:
+        return ffr_tabs.figures(self._seen(shown))
+
+    def _tables(self, shown: Shown) -> dict[str, pd.DataFrame]:
+        analysis = shown.extra
+        places = self._usable_places(analysis)[0]
+        tests = {"tests": _tests(analysis, places)} if analysis.contrasts else {}
+        return tests | analysis.tables()
+
+    def _draw(self, shown: Shown) -> None:
+        """Only the tab on screen is drawn."""
+        analysis, view = shown.extra, self._seen(shown)
+        self._places, self._misplaced = self._usable_places(analysis)
         rows = iter(ffr_tabs.TABS[self.tab][0](view))
         for plots in self._plots[self.tab]:
             sketches = iter(next(rows, []))

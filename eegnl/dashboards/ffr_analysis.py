@@ -1,13 +1,14 @@
 """All that the FFR explorer draws, worked out once, so that an order or a latency is a look-up."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from eegnl.dashboards.tidy import tidy
 from eegnl.data.checks import listing
 from eegnl.data.reporting import listening
 from eegnl.engine.arrays import Array
@@ -70,6 +71,17 @@ class Analysis:
 
     def select(self, **labels: str) -> list[Curve]:
         return [c for c in self.curves if all(getattr(c, k) == v for k, v in labels.items())]
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        labels = {"condition": self.conditions, "subject": self.subjects, "lag": self.lags}
+        singles = xr.Dataset({"magnitude": (tuple(labels), self.singles)}, labels)
+        curves = [pd.DataFrame({"lag": self.lags, **asdict(curve)}) for curve in self.curves]
+        tables = {"curves": pd.concat(curves, ignore_index=True), "subjects": tidy(singles)}
+        if self.permuted is not None:
+            tables["p-by-lag"] = tidy(self.permuted, ["p", "p_corrected"])
+        if searched(self.search):
+            tables["penalties"] = penalty_table(self.search).reset_index()
+        return tables
 
 
 def analyse(fit: xr.Dataset, search: xr.Dataset, request: Request) -> Analysis:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import xarray as xr
 from eegnl.dashboards import page
 from eegnl.dashboards.ffr_analysis import Analysis, searched
 from eegnl.dashboards.live_plot import LivePlot
+from eegnl.dashboards.state import Figures
 from eegnl.plots import ffr_sketches, scores
 from eegnl.plots import magnitude_sketches as sketches
 from eegnl.plots.ffr import shared_alpha
@@ -45,6 +46,35 @@ def grid(
         page.wrapping(*(column(plot) for column, plot in zip(columns, row, strict=True)))
         for row in plots
     ]
+
+
+def figures(view: View) -> Figures:
+    """Every tab's, by name. A number tells apart the conditions, or the groups."""
+
+    def at(rows: Callable[[], list[Row]], row: int, column: int) -> Sketch | None:
+        there = row < len(rows()) and column < len(rows()[row])
+        return rows()[row][column] if there else None
+
+    found: Figures = {}
+    for tab, rows in _names(len(view.analysis.conditions)).items():
+        drawn = cache(partial(TABS[tab][0], view))
+        for row, names in enumerate(rows):
+            found |= {name: partial(at, drawn, row, column) for column, name in enumerate(names)}
+    return found
+
+
+def _names(n_conditions: int) -> dict[str, list[list[str]]]:
+    each = range(1, n_conditions + 1)
+    return {
+        "Conditions": [["conditions", "orders", "p-conditions"]],
+        "TRFs": [[f"trf-{n}", f"topomaps-{n}"] for n in each],
+        "Groups": [
+            [*(f"groups-{n}" for n in each), "p-groups"],
+            ["within-group-1", "within-group-2", "p-interaction"],
+        ],
+        "Subjects": [["subject", *(f"subjects-{n}" for n in each)]],
+        "Penalties": [["penalties", "cross-validation", "scores"]],
+    }
 
 
 def conditions(view: View) -> list[Row]:

@@ -6,13 +6,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import param
 from bokeh.models import CustomJSTickFormatter
 
 from eegnl.dashboards import controls, page, quadratic_table
-from eegnl.dashboards.base import Dashboard, Name, Shown
+from eegnl.dashboards.base import Dashboard, Figures, Name, Shown
 from eegnl.dashboards.call import Call
+from eegnl.dashboards.chance import Chance
 from eegnl.dashboards.live_plot import LivePlot
+from eegnl.dashboards.tidy import tidy
 from eegnl.data.study import Study, contents_of
 from eegnl.engine.arrays import Array
 from eegnl.models.quadratic import fit_quadratic
@@ -168,27 +171,51 @@ class QuadraticExplorer(Dashboard):
         return controls.explained(self, "step", slider)
 
     def _body(self) -> Any:
-        self._trf, self._diagonal = LivePlot(self._pick_lag), LivePlot(self._pick_lag)
-        self._kernel, self._slice = LivePlot(self._pick_lag), LivePlot(self._pick_lag)
-        self._eeg, self._table = LivePlot(), page.text()
+        names = ("linear-trf", "diagonal", "kernel", "slice")
+        plots = self._plots = {name: LivePlot(self._pick_lag) for name in names}
+        plots["prediction"], self._table = LivePlot(), page.text()
         return page.wrapping(
-            page.column(self._trf, self._diagonal, width=300),
-            page.column(self._kernel, self._slice, width=345, grow=0),
-            page.column(self._eeg, self._table, width=350),
+            page.column(plots["linear-trf"], plots["diagonal"], width=300),
+            page.column(plots["kernel"], plots["slice"], width=345, grow=0),
+            page.column(plots["prediction"], self._table, width=350),
         )
+
+    def _chance(self, shown: Shown) -> Chance | None:
+        """Shifts cannot repeat the paper's choice of significant runs."""
+        pooled = shown.result.attrs["protocol"] == "pooled"
+        return Chance(self._backlog, self.study, shown) if pooled else None
+
+    def _figures(self, shown: Shown) -> Figures:
+        at = sketches.AtChannel.of(shown.result)
+        index = at.slice_index(self.lag)
+        return {
+            "linear-trf": partial(sketches.linear_trf, at),
+            "diagonal": partial(sketches.diagonal, at),
+            "kernel": partial(sketches.image, at, index),
+            "slice": partial(sketches.kernel_slice, at, index),
+            "prediction": partial(sketches.excerpt, at),
+        }
+
+    def _tables(self, shown: Shown) -> dict[str, pd.DataFrame]:
+        fit, chance = shown.result, self._chance(shown)
+        names = ["linear_score", "score", "linear_significant", "significant"]
+        scores = tidy(fit, [*names, "best_alpha", "best_quadratic_alpha"])
+        if chance is not None:
+            scores["chance_95"] = chance.table()["chance_95"]
+        test = quadratic_table.gain_test(sketches.AtChannel.of(fit))
+        return {
+            "scores": scores,
+            **({} if test is None else {"test": test}),
+            "linear-trf": tidy(fit[["linear_weights", "weights"]].mean("subject")),
+            "kernel": tidy(fit[["kernel"]].mean("subject")),
+        }
 
     def _draw(self, shown: Shown) -> None:
         at = sketches.AtChannel.of(shown.result)
-        index = at.slice_index(self.lag)
-        for plot, sketch in (
-            (self._trf, sketches.linear_trf(at)),
-            (self._diagonal, sketches.diagonal(at)),
-            (self._kernel, sketches.image(at, index)),
-            (self._slice, sketches.kernel_slice(at, index)),
-            (self._eeg, sketches.excerpt(at)),
-        ):
-            plot.object = replace(sketch, height=_HEIGHT)
-        self._table.object = quadratic_table.scores(at)
+        for name, figure in self._figures(shown).items():
+            sketch = figure()
+            self._plots[name].object = sketch and replace(sketch, height=_HEIGHT)
+        self._table.object = quadratic_table.scores(at, self._chance(shown))
         self._typical_alpha = _typical(at.values("best_alpha"))
         self._typical_quadratic_alpha = _typical(at.values("best_quadratic_alpha"))
 
@@ -202,14 +229,14 @@ class QuadraticExplorer(Dashboard):
         if "ratio" in fit.dims and without:
             count = f"{without} of {fit.sizes['subject']} subjects"
             remarks.append(f"The search chose no quadratic part for {count}: their kernel is nil.")
-        return [" ".join(remarks)]
+        chance = self._chance(shown)
+        return [" ".join(remarks), *(chance.remarks if chance else [])]
 
     def _caption(self, shown: Shown) -> str:
         picked = {"alpha", "quadratic_alpha"} & set(shown.call.options)
         choice = "a hand-picked penalty, so tuning flatters them" if picked else "nested penalties"
-        chance = "Chance is r = 0. " * (shown.result.attrs["protocol"] == "pooled")
         best = "The EEG is the best predicted subject's. " * (shown.result.sizes["subject"] > 1)
-        return f"Scores are held out, with {choice}. {chance}{best}Click a lag for its slice."
+        return f"Scores are held out, with {choice}. {best}Click a lag for its slice."
 
     def _pick_lag(self, ms: float, _: float) -> None:
         self.lag = ms / 1000

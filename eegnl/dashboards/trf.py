@@ -5,19 +5,23 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import param
 import xarray as xr
 
 from eegnl.dashboards import controls, page
-from eegnl.dashboards.base import Dashboard, Name, Names, Shown
+from eegnl.dashboards.base import Dashboard, Figures, Name, Names, Shown
 from eegnl.dashboards.call import Call
+from eegnl.dashboards.chance import N_SHIFTS, Chance, Null
 from eegnl.dashboards.live_plot import LivePlot
+from eegnl.dashboards.tidy import tidy
 from eegnl.data.contents import column_labels
 from eegnl.data.study import Study, contents_of
 from eegnl.features.level import log, onsets
 from eegnl.models.ridge_options import DEFAULT_ALPHAS
 from eegnl.models.trf import fit_trf
 from eegnl.plots import head, responses, scores
+from eegnl.plots.sketch import Sketch
 from eegnl.plots.summary import DWARFING, Responses, array_of, mean_of, names_of, positions_of
 from eegnl.stats.defaults import choose_feature, usual_window
 
@@ -123,29 +127,59 @@ class TRFExplorer(Dashboard):
         return shown
 
     def _body(self) -> Any:
-        self._butterfly, self._image = LivePlot(self._pick_lag), LivePlot(self._pick_cell)
-        self._weights, self._scores = LivePlot(self._pick_sensor), LivePlot(self._pick_sensor)
-        self._curve, self._subjects = LivePlot(), LivePlot()
-        heads = [page.column(self._weights, self._scores, width=300, grow=0)]
+        plots = self._plots = {
+            "butterfly": LivePlot(self._pick_lag),
+            "image": LivePlot(self._pick_cell),
+            "topomap": LivePlot(self._pick_sensor),
+            "score-topomap": LivePlot(self._pick_sensor),
+            "cross-validation": LivePlot(),
+            "subjects": LivePlot(),
+        }
+        heads = [page.column(plots["topomap"], plots["score-topomap"], width=300, grow=0)]
         return page.wrapping(
-            page.column(self._butterfly, self._image, width=350, grow=3),
+            page.column(plots["butterfly"], plots["image"], width=350, grow=3),
             *(heads if contents_of(self.study).positions is not None else []),
-            page.column(self._curve, self._subjects, width=300),
+            page.column(plots["cross-validation"], plots["subjects"], width=300),
         )
 
-    def _draw(self, shown: Shown) -> None:
-        fit, grid = shown.result, shown.extra
-        feature = self.feature if self.feature in names_of(fit, "feature") else None
-        trfs = self._trfs = Responses.of(fit, feature)
+    def _chance(self, shown: Shown) -> Chance:
+        return Chance(self._backlog, self.study, shown)
+
+    def _responses(self, fit: xr.Dataset) -> Responses:
+        return Responses.of(fit, self.feature if self.feature in names_of(fit, "feature") else None)
+
+    def _figures(self, shown: Shown, trfs: Responses | None = None) -> Figures:
+        fit, grid, lag = shown.result, shown.extra, self.lag
+        trfs = trfs or self._responses(fit)
         channel = self.channel if self.channel in trfs.channels else _best_channel(grid, trfs)
         placed = positions_of(fit) is not None
-        self._butterfly.object = responses.butterfly(trfs, self.lag, channel)
-        self._image.object = responses.image(trfs, self.lag)
-        self._weights.object = responses.scalp(trfs, self.lag, channel) if placed else None
-        self._scores.object = scores.scalp(fit, channel) if placed else None
-        self._curve.object = scores.curve(grid, shown.call.options.get("alpha"))
-        self._subjects.object = scores.by_subject(fit)
-        self._typical_alpha = scores.typical_alpha(grid)
+        return {
+            "butterfly": lambda: responses.butterfly(trfs, lag, channel),
+            "image": lambda: responses.image(trfs, lag),
+            "topomap": lambda: responses.scalp(trfs, lag, channel) if placed else None,
+            "score-topomap": lambda: scores.scalp(fit, channel) if placed else None,
+            "cross-validation": lambda: scores.curve(grid, shown.call.options.get("alpha")),
+            "subjects": lambda: _by_subject(fit, self._chance(shown).awaited()),
+        }
+
+    def _tables(self, shown: Shown) -> dict[str, pd.DataFrame]:
+        fit = shown.result
+        drawn = fit[["weights"]].sel(feature=[self._responses(fit).feature])
+        each = {"score": scores.subject_means(fit), "alpha": fit.best_alpha.values}
+        return {
+            "subjects": self._chance(shown).table(**each),
+            "scores": tidy(fit, ["score"]),
+            "cross-validation": tidy(shown.extra[["cv_score"]].mean("channel")),
+            "trf": tidy(drawn.mean("subject")),
+        }
+
+    def _draw(self, shown: Shown) -> None:
+        self._trfs, chance = self._responses(shown.result), self._chance(shown)
+        figures = self._figures(shown, self._trfs)
+        figures["subjects"] = lambda: _by_subject(shown.result, chance.ready(), chance.pending)
+        for name, plot in self._plots.items():
+            plot.object = figures[name]()
+        self._typical_alpha = scores.typical_alpha(shown.extra)
 
     def _remarks(self, shown: Shown) -> list[str]:
         remarks = [] if positions_of(shown.result) is not None else [head.NO_POSITIONS]
@@ -158,7 +192,7 @@ class TRFExplorer(Dashboard):
                 f"Probably bad: {named}, with a TRF over {DWARFING:g} times the median channel's. "
                 "It is fitted, but left out of the scales and the global field power (GFP)."
             )
-        return remarks
+        return remarks + self._chance(shown).remarks
 
     def _caption(self, shown: Shown) -> str:
         folds = _FOLDS.get(shown.result.attrs["folds"], "data")
@@ -166,7 +200,10 @@ class TRFExplorer(Dashboard):
         if "alpha" not in shown.call.options:
             choice = "with alpha chosen without them (nested)"
         clicks = "a lag" if positions_of(shown.result) is None else "a lag or a sensor"
-        return f"Scores are from held-out {folds}, {choice}. Click {clicks}; drag to zoom."
+        return (
+            f"Scores are from held-out {folds}, {choice}. "
+            f"Chance: 95th percentile of {N_SHIFTS} shifts. Click {clicks}."
+        )
 
     def _pick_lag(self, ms: float, _: float) -> None:
         self.lag = ms / 1000
@@ -180,6 +217,13 @@ class TRFExplorer(Dashboard):
         positions = positions_of(self._trfs.fit)
         if positions is not None:
             self.channel = self._trfs.channels[head.nearest_sensor(positions, x, y)]
+
+
+def _by_subject(fit: xr.Dataset, null: Null | None, pending: bool = False) -> Sketch:
+    if null is None:
+        unknown = np.full(fit.sizes["subject"], np.nan)
+        return scores.against_chance(fit, unknown, np.nan, "pending…" if pending else "unknown")
+    return scores.against_chance(fit, null.each, null.of_mean)
 
 
 def _best_channel(fit: xr.Dataset, trfs: Responses) -> str:

@@ -1,20 +1,21 @@
 """The Wiener explorer."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
+import pandas as pd
 import panel as pn
 import param
 import xarray as xr
 
-from eegnl.dashboards import controls, page
-from eegnl.dashboards.base import Dashboard, Name, Names, Shown
+from eegnl.dashboards import controls, page, wiener_sources
+from eegnl.dashboards.base import Dashboard, Figures, Name, Names, Shown
 from eegnl.dashboards.call import Call
 from eegnl.dashboards.live_plot import LivePlot
+from eegnl.dashboards.tidy import tidy
 from eegnl.dashboards.trf import TRFExplorer
 from eegnl.dashboards.wiener_plan import Plan, Workbench
-from eegnl.dashboards.wiener_sources import SourceViews
 from eegnl.data.contents import column_labels
 from eegnl.data.study import Study, contents_of
 from eegnl.models.cautions import some
@@ -23,6 +24,7 @@ from eegnl.models.trf import fit_trf
 from eegnl.models.wiener_bins import CANDIDATES
 from eegnl.models.wiener_rules import METHODS
 from eegnl.plots import head, wiener_sketches
+from eegnl.plots.sketch import Sketch
 from eegnl.plots.summary import positions_of
 from eegnl.plots.wiener_sketches import LEVEL, Diagnostics
 from eegnl.stats.defaults import choose_feature, usual_window
@@ -171,7 +173,7 @@ class WienerExplorer(Dashboard):
         self._steps, self._halves = ([LivePlot() for _ in range(n)] for n in (4, 9))
         self._distances = LivePlot(self._pick_count)
         self._heads = [LivePlot(self._pick_sensor) for _ in range(2 * self._placed)]
-        self._sources = SourceViews(self._pick_lag)
+        self._sources = wiener_sources.SourceViews(self._pick_lag)
         sensors = page.stack(
             page.wrapping(*(page.column(plot, width=230) for plot in self._steps)),
             page.wrapping(
@@ -193,29 +195,50 @@ class WienerExplorer(Dashboard):
         )
         return tabs
 
+    def _figures(self, shown: Shown) -> Figures:
+        """The sources' figures are there while their tab is open, since they need a slow fit."""
+        data = Diagnostics.of(shown.result, shown.extra.test)
+        figures = self._sensor_figures(data) | _half_figures(data)
+        if shown.extra.sources:
+            before, after = shown.extra.sources
+            figures |= wiener_sources.figures(before, after, self.feature, self.lag)
+        return figures
+
+    def _sensor_figures(self, data: Diagnostics) -> Figures:
+        channel = self.channel if self.channel in data.channels else None
+        steps = cache(partial(wiener_sketches.steps, data, channel, height=230))
+        placed = positions_of(data.found) is not None
+        return {
+            **{f"step-{at + 1}": partial(_item, steps, at) for at in range(4)},
+            "distances": lambda: wiener_sketches.distances(data, channel, height=290),
+            "bin-counts": lambda: wiener_sketches.bin_counts(data, channel) if placed else None,
+            "residuals": lambda: wiener_sketches.residuals(data, channel) if placed else None,
+        }
+
+    def _tables(self, shown: Shown) -> dict[str, pd.DataFrame]:
+        found, outputs = shown.result, shown.extra
+        bins = tidy(found, [str(name) for name in found if found[name].dims[2:] == ("bin",)])
+        tables = {
+            "channels": tidy(found, [str(name) for name in found if found[name].ndim == 2]),
+            "bins": bins.dropna(subset="bin_centre").reset_index(drop=True),
+        }
+        if outputs.test is not None:
+            tables["test"] = tidy(outputs.test)
+        if outputs.sources:
+            tables["sources"] = wiener_sources.table(outputs.sources, self.feature)
+        return tables
+
     def _draw(self, shown: Shown) -> None:
         """Only the open tab is drawn: opening another asks for a new result."""
         data = self._data = Diagnostics.of(shown.result, shown.extra.test)
         if self.view == "halves":
-            grid = wiener_sketches.halves(data, wiener_sketches.spread_channels(data))
-            for at, plot in enumerate(self._halves):
-                plot.object = grid[at] if at < len(grid) else None
+            _fill(self._halves, _half_figures(data))
         elif self.view != "sources":
-            self._draw_sensors(data, self.channel if self.channel in data.channels else None)
+            _fill([*self._steps, self._distances, *self._heads], self._sensor_figures(data))
         elif shown.extra.sources:
             before, after = shown.extra.sources
             self._sources.draw(before, after, self.feature, self.lag)
             self._typical_mu = before.best_mu.item()
-
-    def _draw_sensors(self, data: Diagnostics, channel: str | None) -> None:
-        steps = wiener_sketches.steps(data, channel, height=230)
-        for plot, sketch in zip(self._steps, steps, strict=True):
-            plot.object = sketch
-        self._distances.object = wiener_sketches.distances(data, channel, height=290)
-        maps = (wiener_sketches.bin_counts, wiener_sketches.residuals)
-        placed = positions_of(data.found) is not None
-        for plot, draw in zip(self._heads, maps, strict=False):
-            plot.object = draw(data, channel) if placed else None
 
     def _code(self, shown: Shown) -> str:
         return str(shown.extra.code)
@@ -249,3 +272,17 @@ class WienerExplorer(Dashboard):
 
     def _pick_lag(self, ms: float, _: float) -> None:
         self.lag = ms / 1000
+
+
+def _half_figures(data: Diagnostics) -> Figures:
+    grid = cache(lambda: wiener_sketches.halves(data, wiener_sketches.spread_channels(data)))
+    return {f"halves-{at + 1}": partial(_item, grid, at) for at in range(9)}
+
+
+def _item(sketches: Callable[[], list[Sketch]], at: int) -> Sketch | None:
+    return sketches()[at] if at < len(sketches()) else None
+
+
+def _fill(plots: list[LivePlot], figures: Figures) -> None:
+    for plot, figure in zip(plots, figures.values(), strict=False):
+        plot.object = figure()

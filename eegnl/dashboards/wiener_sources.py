@@ -2,12 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from eegnl.dashboards import page
 from eegnl.dashboards.live_plot import LivePlot
+from eegnl.dashboards.state import Figures
+from eegnl.dashboards.tidy import tidy
+from eegnl.plots.sketch import Sketch
 from eegnl.plots.sources_sketches import Sources, brain_projections, hemisphere_curves
 from eegnl.plots.summary import names_of, titled
 from eegnl.stats.source_focality import HEMISPHERES, focality
@@ -37,23 +42,54 @@ class SourceViews:
     def draw(
         self, before: xr.Dataset, after: xr.Dataset, feature: str | None, lag: float | None
     ) -> None:
-        feature = feature if feature in names_of(before, "feature") else None
-        both = [Sources.of(fit, feature) for fit in (before, after)]
-        first = both[0]
-        limit = max((own.limit for own in both if np.nansum(own.values)), default=None)
-        lag = first.lags[first.lag_index(lag)] / 1000
-        for stage, own, curves, brain in zip(
-            _STAGES, both, self._curves, self._brains, strict=True
-        ):
+        drawn = figures(before, after, feature, lag)
+        for stage, curves, brain in zip(_STAGES, self._curves, self._brains, strict=True):
             for side, plot in zip(HEMISPHERES, curves, strict=True):
-                sketch = hemisphere_curves(own, side, lag, limit)
-                title, x = titled(before, f"{stage}, {side}"), replace(sketch.x, n_ticks=4)
-                plot.object = replace(sketch, title=title, x=x)
-            sketch = brain_projections(own, lag, limit)
-            brain.object = replace(sketch, title=f"{stage}: {sketch.title}")
-        title = f"Sources of {first.feature} at μ = {before.best_mu.item():g}, before → after"
+                plot.object = drawn[f"{stage.lower()}-{side}"]()
+            brain.object = drawn[f"{stage.lower()}-brain"]()
+        feature = _feature_of(before, feature)
+        title = f"Sources of {feature} at μ = {before.best_mu.item():g}, before → after"
         header = ["Hemisphere", *(heading for heading, _, _ in _MEASURES.values())]
-        self._table.object = page.table(title, header, _rows(before, after, first.feature))
+        self._table.object = page.table(title, header, _rows(before, after, feature))
+
+
+def figures(
+    before: xr.Dataset, after: xr.Dataset, feature: str | None, lag: float | None
+) -> Figures:
+    both = [Sources.of(fit, _feature_of(before, feature)) for fit in (before, after)]
+    limit = max((own.limit for own in both if np.nansum(own.values)), default=None)
+    lag = both[0].lags[both[0].lag_index(lag)] / 1000
+
+    def curves(stage: str, own: Sources, side: str) -> Sketch:
+        sketch = hemisphere_curves(own, side, lag, limit)
+        title, x = titled(before, f"{stage}, {side}"), replace(sketch.x, n_ticks=4)
+        return replace(sketch, title=title, x=x)
+
+    def brain(stage: str, own: Sources) -> Sketch:
+        sketch = brain_projections(own, lag, limit)
+        return replace(sketch, title=f"{stage}: {sketch.title}")
+
+    found: Figures = {}
+    for stage, own in zip(_STAGES, both, strict=True):
+        for side in HEMISPHERES:
+            found[f"{stage.lower()}-{side}"] = partial(curves, stage, own, side)
+        found[f"{stage.lower()}-brain"] = partial(brain, stage, own)
+    return found
+
+
+def table(fits: tuple[xr.Dataset, xr.Dataset], feature: str | None) -> pd.DataFrame:
+    """The measures of `focality`, in metres and seconds."""
+    feature = _feature_of(fits[0], feature)
+    stages = [
+        tidy(focality(fit.sel(feature=[feature])), list(_MEASURES)).assign(stage=stage.lower())
+        for stage, fit in zip(_STAGES, fits, strict=True)
+    ]
+    return pd.concat(stages, ignore_index=True)
+
+
+def _feature_of(fit: xr.Dataset, wanted: str | None) -> str:
+    known = names_of(fit, "feature")
+    return wanted if wanted in known else known[0]
 
 
 def _rows(before: xr.Dataset, after: xr.Dataset, feature: str) -> list[list[str]]:

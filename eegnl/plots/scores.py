@@ -1,5 +1,7 @@
 """Sketches of held-out scores: over the head, over alpha and over subjects."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
@@ -71,7 +73,7 @@ def curve(fit: xr.Dataset, alpha: float | None = None) -> Sketch:
         bundle(alphas, scores, names_of(fit, "subject"), color=GREY, line_width=0.7),
         band(alphas, mean, error, BLUE),
         Line(alphas, mean, {"color": BLUE, "line_width": 2.5}, legend=legend),
-        _chance(x),
+        _zero(x),
         rule((at, at), y, ORANGE, f"{name} {rounded:g}", line_width=2),
     ]
     axis = Axis("Regularization (alpha)", x, log=True)
@@ -86,16 +88,31 @@ def by_subject(fit: xr.Dataset) -> Sketch:
     layers = [
         band(np.array(x), np.full(2, mean), np.full(2, error), BLUE),
         rule(x, (float(mean), float(mean)), BLUE, legend, line_width=2),
-        _chance(x, "chance"),
+        _zero(x),
         Dots(np.arange(len(scores)), scores, {"color": INK, "size": 6}, subjects),
     ]
     axis, y = Axis("Subject", x, names=tuple(subjects)), span(scores, below=0.2)
     return Sketch(titled(fit, "Score by subject"), axis, _score_axis(fit, y), layers)
 
 
+def against_chance(fit: xr.Dataset, each: Array, of_mean: float, missing: str = "") -> Sketch:
+    """`by_subject`, with a bar at each subject's chance level and a line at that of their mean."""
+    sketch = by_subject(fit)
+    x, at = sketch.x.limits, np.arange(len(each))[:, None]
+    bars = (at + np.array([-0.3, 0.3, np.nan])).ravel(), np.repeat(each, 3)
+    legend = f"chance {missing or format(of_mean, '.3f')}"
+    layers = [
+        *sketch.layers,
+        Line(*bars, {"color": ORANGE, "line_width": 2}),
+        rule(x, (of_mean, of_mean), ORANGE, legend, line_dash="dashed"),
+    ]
+    y = span(np.append(subject_means(fit), each), below=0.2)
+    return replace(sketch, y=_score_axis(fit, y), layers=layers)
+
+
 def _score_axis(fit: xr.Dataset, limits: Limits) -> Axis:
     return Axis(f"Held-out r, mean of {scored_dim(fit)}s", limits)
 
 
-def _chance(x: Limits, legend: str = "") -> Line:
-    return rule(x, (0, 0), legend=legend, line_dash="dotted")
+def _zero(x: Limits) -> Line:
+    return rule(x, (0, 0), line_dash="dotted")
