@@ -5,12 +5,12 @@ import warnings
 from collections.abc import Sequence
 
 from eegnl._version import __version__
-from eegnl.cli import fit, info, prepare, serve
+from eegnl.cli import fit, info, prepare, serve, tutorials
 from eegnl.cli.parser import Parser, UsageError, sentence
 
 __all__ = ["main"]
 
-_COMMANDS = {"prepare": prepare, "serve": serve, "fit": fit, "info": info}
+_COMMANDS = {"prepare": prepare, "serve": serve, "fit": fit, "info": info, "tutorials": tutorials}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
