@@ -2,6 +2,7 @@
 
 import io
 import re
+import textwrap
 import threading
 import warnings
 from collections.abc import Mapping
@@ -11,7 +12,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from eegnl.plots.sketch import BLUE, INK, Axis, Dots, Marks, Picture, Shape, Sketch, Words
 
@@ -67,9 +68,9 @@ def to_matplotlib(sketch: Sketch) -> Figure:
         _set_axis(axes, "y", sketch.y)
         if sketch.square:
             axes.set_box_aspect(sketch.frame[1] / sketch.frame[0])
-        figure.suptitle(
-            _printable(sketch.title), x=0.02, ha="left", size=8, weight="bold", wrap=True
-        )
+        # Matplotlib's own wrapping would read dollar signs as a formula.
+        title = textwrap.fill(_printable(sketch.title), int(figure.get_figwidth() * 14))
+        figure.suptitle(title, x=0.02, ha="left", size=8, weight="bold")
         if entries:
             _legend(figure, entries)
     return figure
@@ -161,7 +162,9 @@ def _set_axis(axes: Axes, side: str, axis: Axis) -> None:
     drawn.set_major_formatter(FuncFormatter(_number))
     if axis.numbers is not None:
         drawn.set_major_locator(FixedLocator(list(axis.numbers)))
-    elif not axis.log:
+    elif axis.log:
+        drawn.set_major_locator(LogLocator(numticks=6))
+    else:
         drawn.set_major_locator(MaxNLocator(axis.n_ticks or 6, steps=[1, 2, 5, 10]))
 
 
