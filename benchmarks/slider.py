@@ -82,7 +82,7 @@ def python_time(log: Path) -> float:
 def measure(url: str, log: Path, moves: int) -> tuple[dict[str, list[float]], list[str]]:
     times: dict[str, list[float]] = {name: [] for name in TARGETS}
     with browser.chromium() as chromium:
-        visit = browser.Visit(chromium, url).wait_for_plots(6)
+        visit = browser.Visit(chromium, f"{url}/trf").wait_for_plots(6)
         handle = visit.slider("Regularization")
         with visit.redrawing("TRF to"):
             for _ in range(3):

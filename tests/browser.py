@@ -82,7 +82,7 @@ def serving(*arguments, ready=r"http://(localhost|127\.0\.0\.1):\d+", **options)
         finally:
             process.send_signal(signal.SIGINT if os.name == "posix" else signal.SIGTERM)
             try:
-                process.wait(3)
+                process.wait(20)
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()
@@ -92,14 +92,14 @@ def eegnl_serve(*arguments):
     return serving("-m", "eegnl", "serve", "--port", 0, "--no-browser", *arguments)
 
 
-def panel_serve(*arguments):
+def panel_serve(*arguments, **options):
     import eegnl
 
     scripts = sorted(Path(eegnl.__file__).with_name("apps").glob("*.py"))
     port = free_port()
     place = ["--address", "127.0.0.1", "--port", port]
     place += ["--allow-websocket-origin", f"127.0.0.1:{port}", "--unused-session-lifetime", 120_000]
-    return serving("-m", "panel", "serve", *scripts, *place, "--args", *arguments)
+    return serving("-m", "panel", "serve", *scripts, *place, "--args", *arguments, **options)
 
 
 class Visit:

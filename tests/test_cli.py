@@ -3,11 +3,14 @@ import socket
 import subprocess
 import sys
 
+import panel as pn
 import pytest
 import xarray as xr
 
 import eegnl
 from eegnl.cli import app, main, serve
+from eegnl.cli.parser import Parser
+from eegnl.dashboards.upload_control import UploadControl
 from tests.dashboards.studies import small_study
 
 WINDOW = ["--feature", "envelope", "--tmin", "-0.1", "--tmax", "0.3"]
@@ -64,6 +67,9 @@ def test_info_describes_a_study(study, capsys):
         (["fit", "study.nc", *WINDOW, "--filter", "1", "x"], 2, "neither a frequency"),
         (["fit", "study.nc", *WINDOW, "--out", "no/result.nc"], 1, "make the folder"),
         (["serve", "--port", "70000"], 2, "--port is 70000"),
+        (["serve", "--max-upload", "-1"], 2, "not a size in MB"),
+        (["serve", "--prefix", "/a(b"], 2, "not a path"),
+        (["serve", "--allow-websocket-origin", "hub/lab"], 2, "not a name"),
         (["serve", "gone.nc", "--port", "0"], 1, "gone.nc does not exist"),
     ],
 )
@@ -106,8 +112,47 @@ def test_dtu_is_filtered_unless_told_otherwise(study, monkeypatch, capsys):
 
 def test_panel_serve_loads_its_study_once(tmp_path):
     arguments = (str(tmp_path / "study.nc"), "--filter", "1", "8")
-    assert app._study(*arguments) is app._study(*arguments)
-    assert app._study(*arguments).history == ["band-pass 1 to 8 Hz"]
+    assert app._site(*arguments) is app._site(*arguments)
+    assert app._site(*arguments).data.history == ["band-pass 1 to 8 Hz"]
+
+
+def served(monkeypatch, path, *arguments):
+    """What a script of eegnl/apps/ shows."""
+    shown = []
+    monkeypatch.setattr(sys, "argv", [f"{path}.py", *arguments])
+    monkeypatch.setattr(pn.Column, "servable", lambda view, title: shown.append(view))
+    app.show(path)
+    return shown[0]
+
+
+def test_panel_serve_says_in_the_page_that_the_study_is_missing(monkeypatch):
+    panes = served(monkeypatch, "trf", "gone.nc").select(pn.pane.HTML)
+    assert "gone.nc does not exist" in panes[-1].object
+
+
+@pytest.mark.parametrize(("size", "labels"), [("0", []), ("2.5", ["(up to 2.5 MB)"])])
+def test_the_home_page_states_the_upload_limit_or_takes_none(monkeypatch, tmp_path, size, labels):
+    monkeypatch.setattr(type(pn.state), "on_session_destroyed", lambda *_: None)
+    view = served(monkeypatch, "home", str(tmp_path / "study.nc"), "--max-upload", size)
+    assert [control.label[-14:] for control in view.select(UploadControl)] == labels
+
+
+@pytest.mark.parametrize(
+    ("given", "prefix", "origin"),
+    [
+        (["lab/eegnl/", "Hub.example.org:8000"], "/lab/eegnl", "hub.example.org:8000"),
+        (
+            ["/user/a%40b//eegnl", "https://hub.example.org:443/"],
+            "/user/a%40b/eegnl",
+            "hub.example.org",
+        ),
+        (["/", "*"], "", "*"),
+    ],
+)
+def test_a_prefix_and_an_origin_are_read_as_people_write_them(given, prefix, origin):
+    serve.add_arguments(parser := Parser())
+    read = parser.parse_args(["--prefix", given[0], "--allow-websocket-origin", given[1]])
+    assert (read.prefix, read.allow_websocket_origin) == (prefix, [origin])
 
 
 def test_the_package_runs_as_a_command_and_a_warning_is_one_line():

@@ -51,5 +51,6 @@ def test_an_installed_copy_fits(installed, tmp_path):
 def test_an_installed_copy_serves_the_simulated_study(installed, visit):  # noqa: F811
     script, options = installed
     with serving(script, "serve", "--port", 0, "--no-browser", **options) as url:
-        page = visit(url).wait_for_plots(6)
-        assert "simulated" in page.page.get_by_text("12 subjects").first.inner_text().lower()
+        page = visit(url).page
+        assert "simulated" in page.get_by_text("12 subjects").first.inner_text().lower()
+        assert page.locator("img").first.evaluate("picture => picture.naturalWidth") > 0

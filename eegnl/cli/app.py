@@ -2,30 +2,24 @@
 
 import sys
 from functools import cache
-from typing import Any
 
-from eegnl.cli import source
+from eegnl.cli import serve
 from eegnl.cli.parser import Parser, sentence
 from eegnl.dashboards import page
-from eegnl.dashboards.registry import DASHBOARDS
-from eegnl.data.study import Study
+from eegnl.dashboards.site import Site, title
 
 
 def show(path: str) -> None:
-    """Serve one dashboard, on the study that follows `--args`."""
-    kind = DASHBOARDS[path]
+    """Serve the home page or one dashboard, with the options that follow `--args`."""
     try:
-        study = _study(*sys.argv[1:])
-        if not (isinstance(study, Study) or kind.opens_results):
-            raise ValueError("The file holds a result, and this dashboard needs a study.")
-        view = kind(study).__panel__()
+        view = _site(*sys.argv[1:]).page(path)
     except (ValueError, OSError) as error:
-        view = page.notice(kind.title, sentence(error))
-    view.servable(title=f"{kind.title} · eegnl")
+        view = page.notice(title(path), sentence(error))
+    view.servable(title=title(path))
 
 
 @cache
-def _study(*argv: str) -> Any:
+def _site(*argv: str) -> Site:
     parser = Parser(prog="eegnl serve", add_help=False)
-    source.add_arguments(parser)
-    return source.open_shown(parser.parse_args(argv))
+    serve.add_site_arguments(parser)
+    return serve.open_site(parser.parse_args(argv))

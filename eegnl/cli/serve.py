@@ -4,17 +4,47 @@ import argparse
 import errno
 import ipaddress
 import re
+import signal
 import socket
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from eegnl.cli import source
 from eegnl.cli.parser import UsageError
 from eegnl.data.study import Study
 
+if TYPE_CHECKING:
+    from eegnl.dashboards.site import Site
+
+
+def add_site_arguments(parser: argparse.ArgumentParser) -> None:
+    """The options that `panel serve` takes too, after --args."""
+    source.add_arguments(parser)
+    parser.add_argument(
+        "--max-upload",
+        type=_megabytes,
+        default=200,
+        metavar="MB",
+        help="the largest study that a visitor may upload; 0 allows none (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--allow-download",
+        action="store_true",
+        help="let a visitor pick the DTU recordings even if they must be downloaded (150 MB)",
+    )
+
+
+def open_site(arguments: argparse.Namespace) -> "Site":
+    data = source.open_shown(arguments)
+
+    from eegnl.dashboards.site import Site
+
+    limit = round(arguments.max_upload * 10**6)
+    return Site(data, source.shown_built_in(arguments), limit, arguments.allow_download)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    source.add_arguments(parser)
+    add_site_arguments(parser)
     add = parser.add_argument
     add("--port", type=int, default=5006, help="0 takes any free one (default: %(default)s)")
     add(
@@ -42,22 +72,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     host = "127.0.0.1" if arguments.host == "localhost" else arguments.host
     address, port = _free_address(host, arguments.port)
-    study = source.open_shown(arguments)
+    site = open_site(arguments)
 
     import panel as pn
 
-    from eegnl.dashboards.registry import DASHBOARDS, HOME
+    from eegnl.dashboards.registry import ENTRIES, HOME
+    from eegnl.dashboards.site import title
 
-    fed = {
-        p: kind for p, kind in DASHBOARDS.items() if isinstance(study, Study) or kind.opens_results
-    }
-    home = fed.get(HOME) or next(iter(fed.values()))
-    if not isinstance(study, Study) and (lack := home.lacks(study)):  # type: ignore[arg-type]
-        raise ValueError(f"{arguments.study}: {lack}")
-    pages = {"/": home, **{f"/{path}": kind for path, kind in fed.items()}}
+    front = HOME
+    if not isinstance(site.data, Study):  # a result feeds one dashboard, which opens at once
+        front = next(path for path, entry in ENTRIES.items() if entry.kind.opens_results)
+        if lack := ENTRIES[front].lacks(site.data):
+            raise ValueError(f"{arguments.study}: {lack}")
+    pages = {"/": front, **{f"/{path}": path for path in (HOME, *ENTRIES)}}
     server = pn.serve(
-        {path: _page(kind, study) for path, kind in pages.items()},
-        title={path: f"{kind.title} · eegnl" for path, kind in pages.items()},
+        {route: _page(site, path) for route, path in pages.items()},
+        title={route: title(path) for route, path in pages.items()},
         address=host,
         port=port,
         websocket_origin=[*origins(host, address, port), *arguments.allow_websocket_origin],
@@ -70,6 +100,8 @@ def run(arguments: argparse.Namespace) -> None:
         verbose=False,
     )
     server.start()
+    # Proxies and service managers stop a server with SIGTERM. It too must leave no upload behind.
+    signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGINT))
     reach = "" if address.is_loopback else " Anyone who can reach this port can see the data."
     name = "localhost" if host == "127.0.0.1" or address.is_unspecified else host
     url = f"http://{name}:{port}{arguments.prefix}/"
@@ -99,9 +131,17 @@ def _origin(text: str) -> str:
     return host.removesuffix(":443") if text.lower().startswith("https://") else host
 
 
-def _page(kind: type, study: Any) -> Callable[[], Any]:
-    """Each visitor gets a dashboard of their own. Panel calls a function, but not a partial."""
-    return lambda: kind(study).__panel__()
+def _megabytes(text: str) -> float:
+    if not re.fullmatch(r"\d{1,6}(\.\d+)?", text, re.ASCII):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a size in MB, such as 200, or 0 for none"
+        )
+    return float(text)
+
+
+def _page(site: "Site", path: str) -> Callable[[], Any]:
+    """Each visitor gets a page of their own. Panel calls a function, but not a partial."""
+    return lambda: site.page(path)
 
 
 def _free_address(host: str, port: int) -> tuple[ipaddress.IPv4Address, int]:

@@ -7,27 +7,19 @@ from pathlib import Path
 import xarray as xr
 
 import eegnl
+from eegnl.built_in import BUILT_IN
 from eegnl.cli.parser import UsageError
 from eegnl.data.study import Study
 
 SOURCES = "a saved study, a table of trials, a BIDS root or a CND folder"
-
-# Each built-in study, with the band (Hz) that it gets when --filter is not given.
-_DATASETS = {
-    "speech": (lambda: eegnl.simulate.speech_study(), (None, None)),
-    "quadratic": (lambda: eegnl.simulate.quadratic_study(), (None, None)),
-    "ffr": (lambda: eegnl.simulate.ffr_study(), (None, None)),
-    "two-talker": (lambda: eegnl.simulate.two_talker_study(), (None, None)),
-    "phonemes": (lambda: eegnl.simulate.phoneme_study(), (1.0, 15.0)),
-    "dtu": (lambda: eegnl.datasets.dtu(), (1.0, 8.0)),
-}
+_SHOWN = "speech"  # when the dashboards are given no study
 
 
 def add_arguments(parser: argparse.ArgumentParser, filtering: bool = True) -> None:
     parser.add_argument("study", nargs="?", metavar="STUDY", help=SOURCES)
     parser.add_argument(
         "--dataset",
-        choices=_DATASETS,
+        choices=BUILT_IN,
         help="a built-in study in place of a file: dtu is real, and the others are simulated",
     )
     if not filtering:
@@ -52,10 +44,8 @@ def open_study(
     if arguments.study is not None:
         return _read(Path(arguments.study).expanduser(), arguments.filter, features)
     if not (name := arguments.dataset or default):
-        raise UsageError(f"Name a STUDY file, or use --dataset with {' or '.join(_DATASETS)}.")
-    make, usual = _DATASETS[name]
-    band = arguments.filter or usual
-    return make().filter(*band) if any(side is not None for side in band) else make()
+        raise UsageError(f"Name a STUDY file, or use --dataset with {' or '.join(BUILT_IN)}.")
+    return BUILT_IN[name].make(arguments.filter)
 
 
 def open_shown(arguments: argparse.Namespace) -> Study | xr.Dataset:
@@ -63,7 +53,12 @@ def open_shown(arguments: argparse.Namespace) -> Study | xr.Dataset:
     path = Path(arguments.study or "").expanduser()
     if path.suffix == ".nc" and path.is_file() and not (arguments.dataset or arguments.filter):
         return eegnl.load(path)
-    return open_study(arguments, default="speech")
+    return open_study(arguments, default=_SHOWN)
+
+
+def shown_built_in(arguments: argparse.Namespace) -> str | None:
+    """The name of what `open_shown` gives, if that is a built-in study with its usual filter."""
+    return None if arguments.study or arguments.filter else arguments.dataset or _SHOWN
 
 
 def _read(

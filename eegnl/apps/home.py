@@ -1,0 +1,5 @@
+"""The home page, for `panel serve`. Name a study or a --dataset after --args."""
+
+from eegnl.cli.app import show
+
+show("home")
