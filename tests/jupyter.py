@@ -22,6 +22,7 @@ _OFFLINE = [
     "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
     "--LabApp.extension_manager=readonly",
 ]
+_NEWS = "@jupyterlab/apputils-extension/notification.jupyterlab-settings"
 _READY = """path => {
     const panel = window.jupyterapp?.shell.currentWidget;
     const kernel = panel?.sessionContext?.session?.kernel;
@@ -49,6 +50,9 @@ def jupyterlab(folder, *arguments, base_url="/", env=None):
     ]
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home:
         homes = {name: str(Path(home, name)) for name in _HOMES}
+        news = Path(homes["JUPYTER_CONFIG_DIR"], "lab/user-settings", _NEWS)
+        news.parent.mkdir(parents=True)
+        news.write_text('{"fetchNews": "false"}')  # or a question covers a corner of the page
         variables = {**os.environ, **homes, **(env or {})}
         with serving("-m", "jupyterlab", *options, cwd=folder, env=variables) as address:
             yield Lab(Path(folder), address + base_url.rstrip("/"))
