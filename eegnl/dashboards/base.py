@@ -1,19 +1,23 @@
 """What every dashboard's page does: follow the settings, and keep the last good view."""
 
+from collections.abc import Collection
 from typing import Any
 
 import panel as pn
 
-from eegnl.dashboards import controls, page
+from eegnl.dashboards import controls, link, page
+from eegnl.dashboards.downloads import Downloads
+from eegnl.dashboards.export import Snapshot
+from eegnl.dashboards.link_values import Limits
 from eegnl.dashboards.names import Name, Names
 from eegnl.dashboards.navigation import served_titles
 from eegnl.dashboards.state import Figures, Shown, State
 from eegnl.dashboards.state import sentence as _sentence
-from eegnl.dashboards.worker import PATIENCE, scheduler
+from eegnl.dashboards.worker import scheduler
 from eegnl.data.study import Study
 from eegnl.plots.backend import load_backend
 
-__all__ = ["Dashboard", "Figures", "Name", "Names", "Shown", "_sentence"]
+__all__ = ["Dashboard", "Figures", "Limits", "Name", "Names", "Shown", "_sentence"]
 
 
 class Dashboard(State):
@@ -23,11 +27,16 @@ class Dashboard(State):
     Nothing is fitted until the dashboard is shown or its `result` is read.
     """
 
+    _in_url = True  # a page that embeds the dashboard sets this to False before showing it
+
     def __init__(self, study: Study, **params: Any) -> None:
         super().__init__(study, **params)
         self._view: pn.Column | None = None
         self._drawn: Shown | None = None
-        self.param.watch(self._view_changed, list(self._redraw_on))
+        self._link: link.Link | None = None
+        self._failure = ""  # of the last download
+        # After the link's watcher, which withdraws its complaints.
+        self.param.watch(self._view_changed, list(self._redraw_on), precedence=1)
 
     def _controls(self) -> list[Any]:
         raise NotImplementedError
@@ -83,46 +92,79 @@ class Dashboard(State):
                     self._update_page()
 
     def _update_page(self) -> None:
+        if self._link and self._shown is None and self._error:
+            error, self._error = self._error, ""
+            if not self._link.retreat(error):
+                self._error = error
         shown = self._shown
         if shown is not None and shown is not self._drawn:
-            self._drawn = shown
+            self._drawn, self._failure = shown, ""
             self._draw(shown)
             line = self._data_line(shown)
             self._header.object = self._links + page.heading(self.title, line)
             notes = page.notes([*self._remarks(shown), *shown.notes])
             self._footer.object = notes + page.listing(self._code(shown))
+        if failure := self._downloads.deliver():
+            self._failure = f"No download: {_sentence(failure)}"
+        alerts = [*(self._link.problems if self._link else []), self._failure]
+        alert = page.paragraph(" ".join(alerts).strip(), "error")
+        self._status.object = alert + self._status_line(shown)
+
+    def _status_line(self, shown: Shown | None) -> str:
         if progress := self._worker.progress:
-            self._status.object = page.progress(*progress)
-        elif self._error:
-            self._status.object = page.paragraph(self._error, "error")
-        elif shown is None:
-            self._status.object = page.progress("Fitting", None)
-        else:
-            self._status.object = page.paragraph(self._caption(shown))
+            return page.progress(*progress)
+        if self._error:
+            return page.paragraph(self._error, "error")
+        if shown is None:
+            return page.progress("Fitting", None)
+        return page.paragraph(self._caption(shown))
+
+    def _snapshot(self, kinds: Collection[str]) -> Snapshot:
+        """For a download's thread. It starts again if a control moves, so that no views mix."""
+        while True:
+            settings = self._settings()
+            self._worker.wait()
+            self._take()
+            if (shown := self._shown) is None:
+                raise ValueError(self._error)
+            snapshot = self._snapshot_of(shown, kinds)
+            if all(value is settings[name] for name, value in self._settings().items()):
+                return snapshot
 
     def __panel__(self) -> pn.Column:
         load_backend()
-        line = self._data_line()
-        served = getattr(pn.state.curdoc, "session_context", None) is not None
+        line, document = self._data_line(), pn.state.curdoc
+        served = getattr(document, "session_context", None) is not None
         self._links = page.navigation(served_titles(), self.title) if served else ""
         if lack := self.lacks(self.study):
             return page.notice(self.title, lack, line, self._links)
         if self._view is None:
-            self._header = page.text(self._links + page.heading(self.title, line))
-            self._status, self._footer = page.text(min_height=24), page.text()
-            body = [self._status, self._body(), self._footer]
-            self._view = page.frame(self._header, self._controls(), body)
+            self._view = self._build(line, served and self._in_url and link.claim(document))
         self._schedule = scheduler()
         self._start()
-        # A served page comes at once and fills in; a saved notebook must hold the result.
         if served:
             pn.state.on_session_destroyed(lambda _: self._close())
-        self._worker.wait(PATIENCE if served else None)
+        # A served page comes at once and fills in; a saved notebook must hold the result.
+        if not served or self._schedule is None:
+            self._worker.wait()
         self._refresh()
         if self._schedule is not None:  # without an event loop, nobody would see the results come
             self._backlog.start()
         return self._view
 
+    def _build(self, line: str, linked: bool) -> pn.Column:
+        self._header = page.text(self._links + page.heading(self.title, line))
+        self._status, self._footer = page.text(min_height=24), page.text()
+        self._downloads = Downloads(self._snapshot, self._wake)
+        body, sidebar = [self._status, self._body(), self._footer], self._controls()
+        beside = [self._downloads.menu, self._downloads.messenger]
+        if linked:  # after the controls, whose reach must not depend on a link
+            self._link = link.Link(self)
+            self._link.restore(link.arguments_of(pn.state.curdoc))
+            beside.append(self._link.pane)
+        return page.frame(page.row(self._header, *beside), sidebar, body)
+
     def _close(self) -> None:
+        self._downloads.worker.cancel()
         self._worker.cancel()
         self._backlog.stop()

@@ -11,7 +11,7 @@ import param
 import xarray as xr
 
 from eegnl.dashboards import bins_tables, bins_text, controls, page
-from eegnl.dashboards.base import Dashboard, Figures, Name, Shown
+from eegnl.dashboards.base import Dashboard, Figures, Limits, Name, Shown
 from eegnl.dashboards.bins_plan import COUNTS, Plan, Step
 from eegnl.dashboards.call import Call
 from eegnl.dashboards.live_plot import LivePlot
@@ -30,6 +30,7 @@ from eegnl.stats.defaults import usual_window
 from eegnl.stats.level_regressions import peak_regressions
 
 FRONTO_CENTRAL = ("fc1", "fc2", "c3", "c4", "cz", "fcz")
+_WIDEST = 100  # dB
 _HEIGHTS = {  # px
     **dict.fromkeys(("envelope", "histogram"), 150),
     **dict.fromkeys(("curves", "image"), 300),
@@ -146,6 +147,13 @@ class BinExplorer(Dashboard):
         self.channels = central or self.study.channels
         self.tmin, self.tmax = usual_window(self.study.sfreq)
 
+    def _limits(self) -> Limits:
+        return super()._limits() | {
+            "n_bins": (1, max(bins_sound.N_SHADES, *COUNTS)),
+            "db_range": (10, _WIDEST),
+            **dict.fromkeys(("n1", "p2"), (-10, 10)),
+        }
+
     def _job(self) -> Callable[[], Shown]:
         binning = {name: getattr(self, name) for name in self._binning}
         options = {"tmin": float(self.tmin), "tmax": float(self.tmax)}
@@ -164,7 +172,7 @@ class BinExplorer(Dashboard):
         grid = DEFAULT_ALPHAS["relative"]
         limits, automatic = (min(grid), max(grid)), "Best per subject (nested)"
         choice, lags = partial(controls.choice, self), ("tmin", "tmax")
-        most, widest = bins_sound.N_SHADES, 100
+        most, widest = bins_sound.N_SHADES, _WIDEST
         data = self._selection_controls(rows=4)
         if len(self.param.feature.objects) > 1:
             data.insert(0, choice("feature"))

@@ -13,7 +13,7 @@ import param
 import xarray as xr
 
 from eegnl.dashboards import check_tables, controls, page
-from eegnl.dashboards.base import Dashboard, Figures, Name, Names, Shown
+from eegnl.dashboards.base import Dashboard, Figures, Limits, Name, Names, Shown
 from eegnl.dashboards.call import Call
 from eegnl.dashboards.live_plot import LivePlot
 from eegnl.dashboards.tidy import tidy
@@ -86,6 +86,15 @@ class DataCheck(Dashboard):
         self.tmin, self.tmax = usual_window(study.sfreq)
         self.param.condition.constant = True  # timing is judged over the whole recording
         self._others: tuple[Any, ...] = ()
+
+    def _limits(self) -> Limits:
+        trials = self.study.trials
+        longest = math.ceil(trials["duration"].max())
+        return super()._limits() | {
+            "trial": (0, len(trials)),
+            "time": (0, longest),
+            "duration": (1 / self.study.sfreq, max(longest, self.duration)),
+        }
 
     def _job(self) -> Callable[[], Shown]:
         window = {"tmin": float(self.tmin), "tmax": float(self.tmax)}

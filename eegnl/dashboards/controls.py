@@ -184,11 +184,23 @@ def slider(
     return explained(owner, name, widget)
 
 
-def window_slider(owner: param.Parameterized, start: str, end: str, label: str) -> pn.Column:
-    """Two parameters in seconds as one slider in ms, which acts when it is let go."""
+def _window_scale(owner: param.Parameterized, start: str, end: str) -> tuple[float, float]:
+    """A round step, and the window's width rounded up to it, in ms."""
     width = 1000 * abs(getattr(owner, end) - getattr(owner, start)) or 500
     step = 10 ** math.floor(math.log10(width / 20))
-    reach = step * math.ceil(width / step)
+    return step, step * math.ceil(width / step)
+
+
+def window_limits(owner: param.Parameterized, start: str, end: str) -> dict[str, Any]:
+    """How far a window's slider reaches, in seconds, by parameter."""
+    reach = _window_scale(owner, start, end)[1] / 1000
+    ends = [round(-reach, 9), round(2 * reach, 9), getattr(owner, start), getattr(owner, end)]
+    return dict.fromkeys((start, end), (min(ends), max(ends)))
+
+
+def window_slider(owner: param.Parameterized, start: str, end: str, label: str) -> pn.Column:
+    """Two parameters in seconds as one slider in ms, which acts when it is let go."""
+    step, reach = _window_scale(owner, start, end)
     slider = pn.widgets.RangeSlider(
         label=label, step=step, format="0[.]00", tooltips=False, **_FILL
     )

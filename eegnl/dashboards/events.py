@@ -11,7 +11,7 @@ import param
 import xarray as xr
 
 from eegnl.dashboards import controls, page
-from eegnl.dashboards.base import Dashboard, Figures, Name, Shown
+from eegnl.dashboards.base import Dashboard, Figures, Limits, Name, Shown
 from eegnl.dashboards.call import Call
 from eegnl.dashboards.live_plot import LivePlot
 from eegnl.dashboards.tidy import tidy
@@ -33,6 +33,7 @@ _OWN = "as given"
 _SPAN = 3.0  # s of probability on screen, at the pace of phonemes
 _MOST_CURVES = 4  # with more labels and no classes, only the chosen one's probability is drawn
 _LOWER = 225  # px, the height of the second row
+_MOST_COMPONENTS, _LONGEST_HISTORY = 6, 1.0  # the sliders' ends; the second in s
 _OPTIONS = ("alpha", "n_components", "link", "calibration", "event_history")
 
 
@@ -134,6 +135,15 @@ class EventExplorer(Dashboard):
         self._fits: list[Shown] = []
         self._course: tuple[Any, Any] = (None, None)
 
+    def _limits(self) -> Limits:
+        trials = self.study.trials
+        return super()._limits() | {
+            "n_components": (1, _MOST_COMPONENTS),
+            "event_history": (0, _LONGEST_HISTORY),
+            "trial": (0, len(trials)),
+            "start": (0, trials["duration"].max()),
+        }
+
     def _job(self) -> Callable[[], Shown]:
         classes = self._mapping if self.classes == _OWN else self.classes
         options = {name: getattr(self, name) for name in _OPTIONS}
@@ -181,7 +191,12 @@ class EventExplorer(Dashboard):
         return [
             controls.window_slider(self, "tmin", "tmax", "Window (ms)"),
             controls.slider(
-                self, "n_components", 1, lambda: max(6, self.n_components), [], start=1
+                self,
+                "n_components",
+                1,
+                lambda: max(_MOST_COMPONENTS, self.n_components),
+                [],
+                start=1,
             ),
             controls.log_slider(self, "alpha", limits, "Best per label", resting="_typical_alpha"),
             controls.choice(self, "classes", "None"),
@@ -189,7 +204,9 @@ class EventExplorer(Dashboard):
             controls.slider(self, "start", 0.25, last_start, [*data, "trial"]),
             *self._selection_controls(rows=2),
             controls.beside(controls.choice(self, "link"), controls.choice(self, "calibration")),
-            controls.slider(self, "event_history", 0.1, lambda: max(1.0, self.event_history), []),
+            controls.slider(
+                self, "event_history", 0.1, lambda: max(_LONGEST_HISTORY, self.event_history), []
+            ),
         ]
 
     def _body(self) -> Any:

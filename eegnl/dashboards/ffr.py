@@ -14,10 +14,11 @@ import param
 import xarray as xr
 
 from eegnl.dashboards import controls, ffr_controls, ffr_tabs, page
-from eegnl.dashboards.base import Dashboard, Figures, Name, Names, Shown
+from eegnl.dashboards.base import Dashboard, Figures, Limits, Name, Names, Shown
 from eegnl.dashboards.ffr_analysis import Analysis, Request, analyse
 from eegnl.dashboards.ffr_groupings import groupings, usual_grouping
 from eegnl.dashboards.ffr_source import Source, lacks
+from eegnl.dashboards.link_values import Choices, Numbers
 from eegnl.data.checks import as_list, listing, pick
 from eegnl.data.study import Study
 from eegnl.models.ridge_options import DEFAULT_ALPHAS
@@ -153,6 +154,15 @@ class FFRExplorer(Dashboard):
         if super().error or self._shown is None:
             return self._error
         return self._usable_places(self._shown.extra)[1]
+
+    def _limits(self) -> Limits:
+        groups = {str(name) for one in self._groupings.values() for name in one.sizes.index}
+        most = ffr_controls.N_LATENCIES
+        return super()._limits() | {
+            "latencies": Numbers(-10, 10, words=[None], most=most),
+            "width": Numbers(0, 10, most=most),
+            "groups": Choices(sorted(groups), nothing=None),
+        }
 
     def _job(self) -> Callable[[], Shown]:
         return partial(self._analyse, {name: getattr(self, name) for name in self._refit_on})
@@ -320,10 +330,10 @@ class FFRExplorer(Dashboard):
         if alpha > 0:
             self._typical_alpha = alpha
 
-    def _update_page(self) -> None:
-        super()._update_page()
+    def _status_line(self, shown: Shown | None) -> str:
         if self._misplaced and not self._error and not self._worker.progress:
-            self._status.object = page.paragraph(self._misplaced, "error")
+            return page.paragraph(self._misplaced, "error")
+        return super()._status_line(shown)
 
     def _data_line(self, shown: Shown | None = None) -> str:
         if self._source.saved:

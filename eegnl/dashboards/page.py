@@ -88,7 +88,7 @@ def table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> s
     def line(cells: Sequence[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    lines = line(header, "th") + "".join(line(row, "td") for row in rows)
+    lines = line(header, "th") + "".join(line(cells, "td") for cells in rows)
     body = f'<div class="table"><table>{lines}</table></div>' if rows else ""
     return f"<h2>{escape(title)}</h2>{body}"
 
@@ -119,6 +119,10 @@ def column(*items: Any, width: int, grow: int = 1) -> pn.Column:
 
 def stack(*items: Any) -> pn.Column:
     return pn.Column(*items, margin=0, sizing_mode="stretch_width")
+
+
+def row(*items: Any) -> pn.Row:
+    return pn.Row(*items, margin=0, sizing_mode="stretch_width")
 
 
 def wrapping(*columns: Any, **styles: str) -> pn.Row:

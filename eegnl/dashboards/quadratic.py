@@ -11,7 +11,7 @@ import param
 from bokeh.models import CustomJSTickFormatter
 
 from eegnl.dashboards import controls, page, quadratic_table
-from eegnl.dashboards.base import Dashboard, Figures, Name, Shown
+from eegnl.dashboards.base import Dashboard, Figures, Limits, Name, Shown
 from eegnl.dashboards.call import Call
 from eegnl.dashboards.chance import Chance
 from eegnl.dashboards.live_plot import LivePlot
@@ -111,6 +111,12 @@ class QuadraticExplorer(Dashboard):
     def _selection(self) -> dict[str, Any]:
         return {**super()._selection(), "channel": self.channel}
 
+    def _limits(self) -> Limits:
+        limits = super()._limits() | controls.window_limits(
+            self, "quadratic_tmin", "quadratic_tmax"
+        )
+        return limits | {"quadratic_alpha": limits["alpha"], "step": (1 / self.study.sfreq, 1)}
+
     def _job(self) -> Callable[[], Shown]:
         options: dict[str, Any] = {
             "tmin": float(self.tmin),
@@ -201,7 +207,7 @@ class QuadraticExplorer(Dashboard):
         names = ["linear_score", "score", "linear_significant", "significant"]
         scores = tidy(fit, [*names, "best_alpha", "best_quadratic_alpha"])
         if chance is not None:
-            scores["chance_95"] = chance.table()["chance_95"]
+            scores["chance"] = chance.table()["chance"]
         test = quadratic_table.gain_test(sketches.AtChannel.of(fit))
         return {
             "scores": scores,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from eegnl.dashboards import page
-from eegnl.dashboards.chance import N_SHIFTS, Chance
+from eegnl.dashboards.chance import MEANING, Chance
 from eegnl.engine.arrays import Array
 from eegnl.plots.quadratic_sketches import AtChannel
 from eegnl.plots.summary import mean_of, names_of
@@ -28,7 +28,7 @@ def scores(at: AtChannel, chance: Chance | None) -> str:
         levels = [waiting] * (len(linear) + 1)
         cells.append(levels if null is None else _written([null.of_mean, *null.each], ".4f"))
         header.append("Chance")
-        meaning = f" Chance: the quadratic r's 95th percentile over {N_SHIFTS} shifts."
+        meaning = f" Chance, for the quadratic r: {MEANING}."
     if "significant" in at.fit:
         shares = (_cells(100 * at.values(n), ".0f") for n in ("linear_significant", "significant"))
         cells.append([f"{a}, {b}" for a, b in zip(*shares, strict=True)])

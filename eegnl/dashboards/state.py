@@ -2,9 +2,10 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from threading import RLock
 from typing import Any, ClassVar
 
@@ -12,12 +13,15 @@ import pandas as pd
 import panel as pn
 import xarray as xr
 
-from eegnl.dashboards import page
+from eegnl.dashboards import controls, page
 from eegnl.dashboards.backlog import Backlog
 from eegnl.dashboards.call import Call
+from eegnl.dashboards.export import KINDS, Snapshot, check_folder, write_new
+from eegnl.dashboards.link_values import Limits
 from eegnl.dashboards.names import Name, Names
 from eegnl.dashboards.worker import Schedule, Worker
 from eegnl.data.checks import check_known
+from eegnl.data.files import PathLike
 from eegnl.data.study import Study, contents_of
 from eegnl.plots.sketch import Sketch
 
@@ -64,9 +68,8 @@ class State(pn.viewable.Viewer):
         super().__init__()
         self._study = study
         self._open()
-        self._defaults = self._settings()
         for name in params:
-            check_known(name, list(self._defaults), "setting", f"The {self.title}")
+            check_known(name, list(self._settings()), "setting", f"The {self.title}")
         self.param.update(params)
 
         self._shown: Shown | None = None
@@ -106,6 +109,13 @@ class State(pn.viewable.Viewer):
         """Under names that are fit for files, and with no index. They may wait for the backlog."""
         return {}
 
+    def _limits(self) -> Limits:
+        """What a link may ask for: about what the controls can. It is read before any is used."""
+        limits: Limits = {"alpha": (1e-8, 1e8), "lag": (-60, 60), "n_shifts": (1, 1000)}
+        if {"tmin", "tmax"} <= set(self._refit_on):
+            limits |= controls.window_limits(self, "tmin", "tmax")
+        return limits
+
     def _result(self, shown: Shown) -> xr.Dataset:
         return shown.result
 
@@ -140,6 +150,39 @@ class State(pn.viewable.Viewer):
     def tables(self) -> dict[str, pd.DataFrame]:
         """The numbers on screen, as tidy tables by name. Reading it waits for all of them."""
         return self._labelled_tables(self._settled())
+
+    def export(self, folder: PathLike) -> list[Path]:
+        """Write the view's Python, result (NetCDF), tables (CSV) and figures (SVG and PNG).
+
+        The folder is made if need be. If it holds a file of one of their names, nothing is
+        written and `FileExistsError` is raised.
+
+        Returns
+        -------
+        list of pathlib.Path
+            The new files.
+
+        Examples
+        --------
+        >>> import eegnl, tempfile
+        >>> eeg = eegnl.simulate.speech_study(n_subjects=1, duration=5).eeg("s01", 0)
+        >>> check = eegnl.dashboards.DataCheck(eegnl.Study.from_arrays({"a": [eeg[:, :2]]}, {}, 64))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     [path.name for path in check.export(folder)][:3]
+        ['data-check.py', 'data-check.nc', 'data-check-channels.csv']
+        """
+        check_folder(folder, [])
+        return write_new(folder, self._snapshot_of(self._settled(), KINDS).files(KINDS))
+
+    def _snapshot_of(self, shown: Shown, kinds: Collection[str]) -> Snapshot:
+        return Snapshot(
+            self.title,
+            self._data_line(shown),
+            self._code(shown),
+            self._result(shown) if "nc" in kinds else None,
+            self._labelled_tables(shown) if "csv" in kinds else {},
+            self._labelled_sketches(shown) if {"svg", "png"} & set(kinds) else {},
+        )
 
     def _sketches(self, names: Iterable[str] | None = None) -> dict[str, Sketch]:
         """The present view's figures, of every tab. Any that the data cannot give is left out."""

@@ -1,6 +1,7 @@
 """The TRF explorer."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ import xarray as xr
 from eegnl.dashboards import controls, page
 from eegnl.dashboards.base import Dashboard, Figures, Name, Names, Shown
 from eegnl.dashboards.call import Call
-from eegnl.dashboards.chance import N_SHIFTS, Chance, Null
+from eegnl.dashboards.chance import MEANING, Chance, Null
 from eegnl.dashboards.live_plot import LivePlot
 from eegnl.dashboards.tidy import tidy
 from eegnl.data.contents import column_labels
@@ -143,7 +144,10 @@ class TRFExplorer(Dashboard):
         )
 
     def _chance(self, shown: Shown) -> Chance:
-        return Chance(self._backlog, self.study, shown)
+        """That of the nested fit, so that moving the slider starts no new one."""
+        options = {name: shown.call.options[name] for name in ("tmin", "tmax")}
+        search = Shown(replace(shown.call, options=options), shown.extra)
+        return Chance(self._backlog, self.study, search)
 
     def _responses(self, fit: xr.Dataset) -> Responses:
         return Responses.of(fit, self.feature if self.feature in names_of(fit, "feature") else None)
@@ -200,10 +204,7 @@ class TRFExplorer(Dashboard):
         if "alpha" not in shown.call.options:
             choice = "with alpha chosen without them (nested)"
         clicks = "a lag" if positions_of(shown.result) is None else "a lag or a sensor"
-        return (
-            f"Scores are from held-out {folds}, {choice}. "
-            f"Chance: 95th percentile of {N_SHIFTS} shifts. Click {clicks}."
-        )
+        return f"Scores are from held-out {folds}, {choice}. Chance: {MEANING}. Click {clicks}."
 
     def _pick_lag(self, ms: float, _: float) -> None:
         self.lag = ms / 1000

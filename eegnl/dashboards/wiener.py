@@ -10,8 +10,9 @@ import param
 import xarray as xr
 
 from eegnl.dashboards import controls, page, wiener_sources
-from eegnl.dashboards.base import Dashboard, Figures, Name, Names, Shown
+from eegnl.dashboards.base import Dashboard, Figures, Limits, Name, Names, Shown
 from eegnl.dashboards.call import Call
+from eegnl.dashboards.link_values import Numbers
 from eegnl.dashboards.live_plot import LivePlot
 from eegnl.dashboards.tidy import tidy
 from eegnl.dashboards.trf import TRFExplorer
@@ -22,6 +23,7 @@ from eegnl.models.cautions import some
 from eegnl.models.ncrf import fit_ncrf
 from eegnl.models.trf import fit_trf
 from eegnl.models.wiener_bins import CANDIDATES
+from eegnl.models.wiener_checks import MOST_BINS
 from eegnl.models.wiener_rules import METHODS
 from eegnl.plots import head, wiener_sketches
 from eegnl.plots.sketch import Sketch
@@ -30,6 +32,7 @@ from eegnl.plots.wiener_sketches import LEVEL, Diagnostics
 from eegnl.stats.defaults import choose_feature, usual_window
 
 _VIEWS = {"sensors": "Sensors", "halves": "Nine channels", "sources": "Sources"}
+_MOST_DISCARDED = 1000
 _TALKERS = ["target", "masker"]
 
 
@@ -132,6 +135,13 @@ class WienerExplorer(Dashboard):
         self._placed = contents_of(study).positions is not None
         self._workbench = Workbench(study)
 
+    def _limits(self) -> Limits:
+        return super()._limits() | {
+            "n_bins": Numbers(3, MOST_BINS, whole=True, words=["auto"]),
+            "discard": (0, _MOST_DISCARDED),
+            "mu": (0.005, 0.99),
+        }
+
     def _job(self) -> Callable[[], Shown]:
         selection = {"subject": self.study.subjects[0], **self._selection()}
         features = self.features[0] if len(self.features) == 1 else list(self.features)
@@ -147,7 +157,7 @@ class WienerExplorer(Dashboard):
 
     def _controls(self) -> list[Any]:
         fewest = int(self.study.trials.groupby("subject").n_samples.sum().min())
-        most = max(self.discard, min(1000, fewest // 40 * 10))
+        most = max(self.discard, min(_MOST_DISCARDED, fewest // 40 * 10))
         rule = [controls.choice(self, "method")]
         sources = []
         if self._placed:

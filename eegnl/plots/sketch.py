@@ -86,7 +86,7 @@ class Sketch:
     layers: Sequence[Marks | Picture]
     square: bool = False
     height: int = 300  # px, unless it is square
-    toolbar: bool = True  # it lies over the top of the plot, and takes the clicks there
+    toolbar: bool = True  # its buttons lie over a corner of the plot, and take the clicks there
     frame: tuple[int, int] = (210, 210)  # px, the width and height of a square sketch's frame
 
 

@@ -1,6 +1,7 @@
 """Small simulated studies, quick enough to fit many times."""
 
 import numpy as np
+import pandas as pd
 
 import eegnl
 
@@ -43,4 +44,32 @@ def marked_up_study():
         conditions=names * 2,
         name=MARKUP,
         unit=MARKUP[:12],
+    )
+
+
+# Names that a page, a URL, Python or a spreadsheet could each take for something else.
+HOSTILE = ["=1+1,\"é\"\n'x'", MARKUP, "None", "-1"]
+
+
+def hostile_study(sfreq=32, n=320):
+    """It feeds every dashboard that its rate allows, and all its names are from HOSTILE."""
+    import mne
+
+    rng = np.random.default_rng(0)
+    places = [(-0.07, 0, 0.07), (0, 0.02, 0.13), (0.07, 0, 0.07), (0, 0.08, 0.08)]
+    positions = dict(zip(HOSTILE, places, strict=True))
+    sounds = {name: [rng.lognormal(size=n) for _ in range(4)] for name in HOSTILE[:2]}
+    drives = [np.roll(np.log(x), 3)[:, None] * [0.5, 1, 0.5, 0.2] for x in sounds[HOSTILE[0]]]
+    eeg = {name: [y + rng.normal(size=y.shape) for y in drives] for name in HOSTILE[:2]}
+    onsets = [np.sort(rng.choice(n - sfreq // 2, 45, replace=False)) / sfreq for _ in range(4)]
+    return eegnl.Study.from_arrays(
+        eeg,
+        sounds,
+        sfreq,
+        HOSTILE,
+        mne.channels.make_dig_montage(positions, coord_frame="head"),
+        HOSTILE[:2] * 2,
+        [pd.DataFrame({"onset": own, "label": HOSTILE[:3] * 15}) for own in onsets],
+        name=HOSTILE[0] + MARKUP,
+        simulated=True,
     )

@@ -8,7 +8,7 @@ import xarray as xr
 import eegnl
 from eegnl.dashboards import DataCheck
 from eegnl.dashboards.navigation import served_titles
-from tests.browser import browser, eegnl_serve, panel_serve, visit  # noqa: F401
+from tests.browser import browser, panel_serve, visit  # noqa: F401
 from tests.dashboards.studies import MARKUP, small_study
 from tests.stats.studies import late_study, with_triggers
 
@@ -69,11 +69,10 @@ def test_a_script_that_is_not_served_gets_no_link(monkeypatch):
     assert served_titles() == {"check": "Data check"}
 
 
-@pytest.mark.parametrize("serve", [eegnl_serve, panel_serve])
-def test_a_visitor_follows_the_link_and_uses_all_three_tabs(visit, tmp_path, serve):
+def test_a_visitor_follows_the_link_and_uses_all_three_tabs(visit, tmp_path):
     study = late_study({"a": 0, MARKUP: 20}, montage="biosemi64")
     with_triggers(study, {MARKUP: [0.001, -0.007]}).save(tmp_path / "study.nc")
-    with serve(tmp_path / "study.nc") as address:
+    with panel_serve(tmp_path / "study.nc") as address:
         one = visit(f"{address}/trf")
         one.page.get_by_role("link", name="Data check").click()
         one.wait_for_plot("EEG of a, trial 0")

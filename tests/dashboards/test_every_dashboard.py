@@ -112,13 +112,11 @@ def test_no_setting_takes_a_hostile_value_from_a_link(studies, name):
     dashboard = opened(name, studies)
     link, defaults = Link(dashboard), dashboard._settings()
     assert link._kinds.keys() == defaults.keys()
-    texts = ["nan", "inf", "-inf", "1e999", "999", "-999", "9" * 5000, "0.1," * 999 + "0.1"]
+    texts = ["nan", "inf", "-inf", "1e999", "1e9", "-99", "9" * 5000, "0.1," * 999 + "0.1"]
     texts += ["../study.nc", "__import__('os')", "<script>", "\x00"]
     for setting, kind in link._kinds.items():
+        assert setting in dashboard._limits() or not isinstance(kind, Numbers)
         for values in [*([text] for text in texts), kind.write(defaults[setting]) * 999]:
-            if isinstance(kind, Numbers) and values == ["999"] and kind.high == 1000:
-                assert setting in dashboard._limits(), "State this setting's limits."
-                continue
             link.restore({setting: values})
             (problem,) = link.problems
             assert setting in problem and len(problem) < 400

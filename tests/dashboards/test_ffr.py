@@ -119,7 +119,7 @@ def test_a_slow_study_is_told_the_rate_that_it_needs():
 def test_a_served_result_follows_its_controls_in_a_browser(visit, fit, tmp_path):
     eegnl.save(fit.assign_coords(condition=[MARKUP, "ignored"]), tmp_path / "fit.nc")
     with eegnl_serve(tmp_path / "fit.nc") as url:
-        one = visit(url).wait_for_plots(3)
+        one = visit(url + "/ffr").wait_for_plots(3)
         assert one.overflow() == [0, 0]
         with one.redrawing("Conditions"):
             one.page.get_by_label("Averaging order").select_option(label="mean-first")

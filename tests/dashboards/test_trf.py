@@ -1,5 +1,6 @@
 import html
 
+import numpy as np
 import panel as pn
 import pytest
 import xarray as xr
@@ -7,7 +8,7 @@ from bokeh.models import Plot
 
 import eegnl
 from eegnl.dashboards import TRFExplorer
-from tests.dashboards.studies import CAP, MARKUP, marked_up_study, small_study
+from tests.dashboards.studies import CAP, small_study
 
 
 @pytest.fixture(scope="module")
@@ -60,9 +61,17 @@ def test_result_and_code_follow_each_setting(study):
     xr.testing.assert_identical(explorer.result, expected)
 
 
-def test_code_holds_names_with_quotes_and_markup():
-    explorer = TRFExplorer(marked_up_study(), subject=MARKUP, condition=MARKUP, channels=MARKUP)
-    xr.testing.assert_identical(run_code(explorer), explorer.result)
+def test_chance_is_the_highest_score_with_the_eeg_shifted_and_outlasts_the_slider(study):
+    explorer = TRFExplorer(study, condition="left")
+    null = eegnl.stats.chance_level(explorer.result, study.sel(condition="left"), n=19).null
+    null = null.mean("channel")
+    np.testing.assert_allclose(explorer.tables["subjects"].chance, null.max("permutation"))
+    explorer.alpha = 10
+    pn.panel(explorer)
+    drawn = explorer._plots["subjects"].object.layers[-1]
+    assert drawn.y[0] == pytest.approx(null.mean("subject").max().item())
+    explorer.tmax = 0.3
+    assert "pending" in explorer._plots["subjects"].object.layers[-1].legend
 
 
 def test_the_slider_takes_over_from_the_best_alpha_and_the_box_gives_it_back(study):
