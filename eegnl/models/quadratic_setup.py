@@ -12,12 +12,12 @@ from eegnl.data.contents import Contents
 from eegnl.data.derived import decode_feature
 from eegnl.data.terms import Term, find_terms
 from eegnl.engine.lags import Lags
-from eegnl.engine.penalty import Candidates, Penalty
+from eegnl.engine.penalty import Penalty
 from eegnl.models.limits import check_model_size, check_reach
 from eegnl.models.quadratic_lags import check_kernel_size, kernel_lags, kernel_window
 from eegnl.models.quadratic_terms import Products, design_lags
 from eegnl.models.ridge_options import check_alphas, check_cv, lag_windows
-from eegnl.models.search import Search, make_search
+from eegnl.models.search import Search, make_search, ratio_search
 from eegnl.models.setup import Setup, make_setup
 
 PROTOCOLS = ("pooled", "paper")
@@ -132,7 +132,4 @@ def _search(penalty: Penalty, alpha: Any, quadratic_alpha: Any) -> Search:
             raise ValueError(f"{name} must be positive here. Use 1e-8 for plain least squares.")
     if quadratic_alpha is not None:
         return make_search(penalty, axes, None, False)
-    penalties = tuple(replace(penalty, ratios=(1.0, ratio)) for ratio in RATIOS)
-    which = np.tile(np.arange(len(RATIOS)), len(axes["alpha"]))
-    candidates = Candidates(penalties, which, np.repeat(axes["alpha"], len(RATIOS)))
-    return Search({**axes, "ratio": np.array(RATIOS)}, candidates)
+    return ratio_search(penalty, axes["alpha"], RATIOS)

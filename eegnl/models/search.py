@@ -65,6 +65,14 @@ def make_search(
     return Search(axes, Candidates(tuple(numbers), np.array(which), np.array(scales)), per_output)
 
 
+def ratio_search(penalty: Penalty, alphas: Array, ratios: Sequence[float]) -> Search:
+    """Every alpha on the first of two groups, with each multiple of it on the second."""
+    penalties = tuple(replace(penalty, ratios=(1.0, ratio)) for ratio in ratios)
+    which = np.tile(np.arange(len(ratios)), len(alphas))
+    candidates = Candidates(penalties, which, np.repeat(alphas, len(ratios)))
+    return Search({"alpha": alphas, "ratio": np.array(ratios)}, candidates)
+
+
 def alpha_axes(
     alpha: Any, banded: bool, terms: Sequence[Term], convention: str
 ) -> dict[str, Array]:

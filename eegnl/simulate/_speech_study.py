@@ -35,7 +35,7 @@ _SPEECH, _LISTENER, _BACKGROUND, _NOISE = range(4)  # random streams
 
 
 @dataclass(frozen=True)
-class _Design:
+class SpeechDesign:
     """The options, checked, and what the study and its truth both derive from them."""
 
     seed: int = 0
@@ -75,6 +75,15 @@ class _Design:
     def kernels(self, lags: Array) -> Array:
         return self.listeners.kernels(lags / self.sfreq, self.sfreq, self.nonlinear)
 
+    @cached_property
+    def _causal_kernels(self) -> Array:
+        return self.kernels(self.lags[self.lags >= 0])
+
+    def evoked(self, envelope: Array, subject: int, trial: int) -> Array:
+        """The response alone, (time, channel)."""
+        sources = respond(envelope, self._causal_kernels[subject, trial % 2])
+        return sources.T @ self.listeners.topographies[subject]
+
     def speech(self, trial: int) -> Speech:
         return synthesise(stream(self.seed, _SPEECH, trial), self.duration)
 
@@ -88,10 +97,10 @@ class _Design:
 def speech_study(
     seed: int = 0,
     *,
-    n_subjects: int = _Design.n_subjects,
-    n_trials: int = _Design.n_trials,
-    duration: float = _Design.duration,
-    sfreq: float = _Design.sfreq,
+    n_subjects: int = SpeechDesign.n_subjects,
+    n_trials: int = SpeechDesign.n_trials,
+    duration: float = SpeechDesign.duration,
+    sfreq: float = SpeechDesign.sfreq,
     nonlinear: bool = True,
     response: float = 1.0,
     noise: float = 1.0,
@@ -120,33 +129,36 @@ def speech_study(
     >>> study.subjects, study.conditions, study.eeg("s01", 0).shape
     (['s01', 's02'], ['attended', 'ignored'], (640, 64))
     """
-    design = _Design(seed, n_subjects, n_trials, duration, sfreq, nonlinear, response, noise)
+    design = SpeechDesign(seed, n_subjects, n_trials, duration, sfreq, nonlinear, response, noise)
+    return record_study(design, _NAME)
+
+
+def record_study(design: SpeechDesign, name: str) -> Study:
     envelopes, phonemes = design.stimuli()
+    groups = design.listeners.groups  # drawn before the threads need them
     return Study.from_arrays(
         _record(design, envelopes),
         {"envelope": envelopes},
-        sfreq,
+        design.sfreq,
         montage=sphere_head().montage,
-        conditions=[_CONDITIONS[trial % 2] for trial in range(n_trials)],
+        conditions=[_CONDITIONS[trial % 2] for trial in range(design.n_trials)],
         events=phonemes,
-        subjects=pd.DataFrame({"group": design.listeners.groups}, design.subjects),
-        name=_NAME,
+        subjects=pd.DataFrame({"group": groups}, design.subjects),
+        name=name,
         unit="µV",
         simulated=True,
         copy=False,
     )
 
 
-def _record(design: _Design, envelopes: list[Array]) -> dict[str, list[Array]]:
+def _record(design: SpeechDesign, envelopes: list[Array]) -> dict[str, list[Array]]:
     mixing = background_mixing(stream(design.seed, _BACKGROUND), sphere_head())
     mixing = (design.noise * _NOISE_RMS * mixing).astype(np.float32)
-    kernels = design.kernels(design.lags[design.lags >= 0])
 
     def record(subject: int, trial: int) -> Array:
         rng, envelope = stream(design.seed, _NOISE, subject, trial), envelopes[trial]
         eeg = pink_noise(rng, len(envelope), len(mixing), design.sfreq) @ mixing
-        sources = respond(envelope, kernels[subject, trial % 2])
-        eeg += sources.T @ design.listeners.topographies[subject]
+        eeg += design.evoked(envelope, subject, trial)
         return eeg
 
     def session(subject: int) -> list[Array]:
@@ -173,10 +185,10 @@ def speech_truth(seed: int = 0, **options: float) -> xr.Dataset:
     >>> truth.weights.dims
     ('subject', 'condition', 'channel', 'lag')
     """
-    known = list(asdict(_Design()))[1:]
+    known = list(asdict(SpeechDesign()))[1:]
     for name in options:
         check_choice(name, known, "option")
-    design = _Design(seed, **options)  # type: ignore[arg-type]
+    design = SpeechDesign(seed, **options)  # type: ignore[arg-type]
     listeners, maps = design.listeners, design.listeners.topographies
     gain, delay = level_effects(design.nonlinear)
     kernels = design.kernels(design.lags)[:, : design.n_trials]
@@ -203,7 +215,7 @@ def speech_truth(seed: int = 0, **options: float) -> xr.Dataset:
     return xr.Dataset(variables, _truth_coords(design), attrs)
 
 
-def _linear_kernels(design: _Design, kernels: Array) -> Array:
+def _linear_kernels(design: SpeechDesign, kernels: Array) -> Array:
     """(subject, condition, component, lag), from the kernels of every level."""
     if not design.nonlinear:
         return kernels[..., 0, :]
@@ -216,7 +228,7 @@ def _linear_kernels(design: _Design, kernels: Array) -> Array:
     return np.stack(equivalents, axis=1)
 
 
-def _truth_coords(design: _Design) -> dict[str, object]:
+def _truth_coords(design: SpeechDesign) -> dict[str, object]:
     head = sphere_head()
     sensors = locate(head.channels, montage_positions(head.montage))
     return {
@@ -237,7 +249,7 @@ def _truth_coords(design: _Design) -> dict[str, object]:
 
 
 def speech_audio(
-    seed: int = 0, trial: int = 0, *, duration: float = _Design.duration
+    seed: int = 0, trial: int = 0, *, duration: float = SpeechDesign.duration
 ) -> xr.DataArray:
     """The sound of one trial of `speech_study` with the same seed and duration.
 
@@ -250,7 +262,7 @@ def speech_audio(
     (16000, (80000,))
     """
     check_whole(trial, "trial", 0)
-    audio = _Design(seed, duration=duration).speech(trial).audio
+    audio = SpeechDesign(seed, duration=duration).speech(trial).audio
     time = ("time", np.arange(len(audio)) / AUDIO_RATE, {"units": "s"})
     return xr.DataArray(
         audio, {"time": time}, "time", "audio", {"sfreq": AUDIO_RATE, "simulated": 1}
