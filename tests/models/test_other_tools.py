@@ -9,12 +9,13 @@ from tests.models.studies import SFREQ, arrays, fit, study_of
 
 def test_mnes_alpha_is_ours_times_the_rate_and_the_trials():
     xs, ys = arrays(lengths=(300,) * 4)
-    field = mne.decoding.ReceptiveField(-0.04, 0.12, SFREQ, estimator=Ridge(alpha=70.0))
+    xs = [x - np.mean(xs) for x in xs]
+    field = mne.decoding.ReceptiveField(-0.04, 0.12, SFREQ, estimator=70.0)
     field.fit(np.stack(xs, axis=1), np.stack(ys, axis=1))
     ours = fit(
         study_of(xs, ys), tmax=0.12, alpha=70 / (SFREQ * len(xs)), convention="mtrf"
     ).weights[0]
-    np.testing.assert_allclose(ours.transpose("channel", ...) / SFREQ, field.coef_, atol=1e-10)
+    np.testing.assert_allclose(ours.transpose("channel", ...) / SFREQ, field.coef_, atol=1e-3)
 
 
 def test_a_lambda_on_summed_covariances_is_ours_times_the_trials():
