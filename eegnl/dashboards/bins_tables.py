@@ -12,7 +12,7 @@ from eegnl.stats.level_regressions import peak_regressions
 
 def tables(plan: Plan, peaks: Peaks | None) -> dict[str, pd.DataFrame]:
     """Those that can be had. Scores are means over the chosen channels."""
-    found = {}
+    found: dict[str, pd.DataFrame] = {}
     if peaks is not None:
         with listening():  # the page gives these warnings
             slopes = peak_regressions(peaks.table, min_count=peaks.min_count)

@@ -204,7 +204,8 @@ class TRFExplorer(Dashboard):
         if "alpha" not in shown.call.options:
             choice = "with alpha chosen without them (nested)"
         clicks = "a lag" if positions_of(shown.result) is None else "a lag or a sensor"
-        return f"Scores are from held-out {folds}, {choice}. Chance: {MEANING}. Click {clicks}."
+        chance = f"Chance (orange): {MEANING}."
+        return f"Scores are from held-out {folds}, {choice}. {chance} Click {clicks}."
 
     def _pick_lag(self, ms: float, _: float) -> None:
         self.lag = ms / 1000
