@@ -1,7 +1,6 @@
 """The studies that have a name: for `--dataset`, for `?study=` and for the home page."""
 
 import os
-from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -16,26 +15,28 @@ _DTU_FILES = 180
 @dataclass(frozen=True)
 class BuiltIn:
     label: str
-    source: Callable[[], Study]
+    function: str  # its public name
     band: Band = (None, None)  # Hz
 
     def make(self, band: Band | None = None) -> Study:
         low, high = band or self.band
-        study = self.source()
+        module, function = self.function.split(".")
+        study: Study = getattr(import_module(f"eegnl.{module}"), function)()
         return study if low is None and high is None else study.filter(low, high)
 
-
-def _lazily(module: str, function: str) -> Callable[[], Study]:
-    return lambda: getattr(import_module(f"eegnl.{module}"), function)()
+    def code(self, band: Band | None = None) -> str:
+        """The Python for `make`."""
+        edges = tuple(band or self.band)
+        return f"eegnl.{self.function}()" + (f".filter{edges}" if edges != (None, None) else "")
 
 
 BUILT_IN = {
-    "speech": BuiltIn("Simulated speech", _lazily("simulate", "speech_study")),
-    "quadratic": BuiltIn("Simulated noise", _lazily("simulate", "quadratic_study")),
-    "ffr": BuiltIn("Simulated FFR", _lazily("simulate", "ffr_study")),
-    "two-talker": BuiltIn("Simulated two talkers", _lazily("simulate", "two_talker_study")),
-    "phonemes": BuiltIn("Simulated phonemes", _lazily("simulate", "phoneme_study"), (1.0, 15.0)),
-    "dtu": BuiltIn("Real DTU listeners", _lazily("datasets", "dtu"), (1.0, 8.0)),
+    "speech": BuiltIn("Simulated speech", "simulate.speech_study"),
+    "quadratic": BuiltIn("Simulated noise", "simulate.quadratic_study"),
+    "ffr": BuiltIn("Simulated FFR", "simulate.ffr_study"),
+    "two-talker": BuiltIn("Simulated two talkers", "simulate.two_talker_study"),
+    "phonemes": BuiltIn("Simulated phonemes", "simulate.phoneme_study", (1.0, 15.0)),
+    "dtu": BuiltIn("Real DTU listeners", "datasets.dtu", (1.0, 8.0)),
 }
 
 

@@ -27,7 +27,7 @@ FLAGS = [
     "--disable-sync",
 ]
 LAPTOP = {"width": 1366, "height": 768}
-TIMEOUT = 60  # s
+TIMEOUT = int(os.environ.get("EEGNL_BROWSER_TIMEOUT", "60"))  # s
 
 # Bokeh draws inside shadow roots, so the plots are reached through its own index of views.
 HELPERS = """

@@ -3,11 +3,12 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 import eegnl
-from eegnl.built_in import BUILT_IN
+from eegnl.built_in import BUILT_IN, Band
 from eegnl.cli.parser import UsageError
 from eegnl.data.study import Study
 
@@ -61,15 +62,28 @@ def shown_built_in(arguments: argparse.Namespace) -> str | None:
     return None if arguments.study or arguments.filter else arguments.dataset or _SHOWN
 
 
-def _read(
-    path: Path, band: tuple[float | None, float | None] | None, features: Sequence[str]
-) -> Study:
-    from eegnl.io.read_study import BIDS, TABLE, kind_of, read_study
+def code_of(arguments: argparse.Namespace, features: Sequence[str] = ()) -> str:
+    """The Python for `open_study`."""
+    if arguments.study is None:
+        return BUILT_IN[arguments.dataset].code(arguments.filter)
+    options = _options(Path(arguments.study).expanduser(), arguments.filter, features).items()
+    named = "".join(f", {name}={value!r}" for name, value in options if value is not None)
+    return f"eegnl.read_study({arguments.study!r}{named})"
+
+
+def _read(path: Path, band: Band | None, features: Sequence[str]) -> Study:
+    study: Study = eegnl.read_study(path, **_options(path, band, features))
+    return study
+
+
+def _options(path: Path, band: Band | None, features: Sequence[str]) -> dict[str, Any]:
+    from eegnl.io.read_study import BIDS, TABLE, kind_of
     from eegnl.io.trial_features import recipes_for
 
+    options = {"band": band and tuple(band)}
     if kind_of(path) in (TABLE, BIDS):
-        return read_study(path, "auto", features=recipes_for(features) or None, band=band)
-    return read_study(path, band=band)
+        return {"sfreq": "auto", "features": recipes_for(features) or None, **options}
+    return options
 
 
 def edge(text: str) -> float | None:

@@ -4,6 +4,7 @@ from eegnl.dashboards.bins import BinExplorer
 from eegnl.dashboards.check import DataCheck
 from eegnl.dashboards.events import EventExplorer
 from eegnl.dashboards.ffr import FFRExplorer
+from eegnl.dashboards.ladder import LadderExplorer
 from eegnl.dashboards.quadratic import QuadraticExplorer
 from eegnl.dashboards.trf import TRFExplorer
 from eegnl.dashboards.wiener import WienerExplorer
@@ -13,6 +14,7 @@ __all__ = [
     "DataCheck",
     "EventExplorer",
     "FFRExplorer",
+    "LadderExplorer",
     "QuadraticExplorer",
     "TRFExplorer",
     "WienerExplorer",

@@ -6,6 +6,7 @@ from typing import Any
 
 import panel as pn
 import xarray as xr
+from bokeh.models import CustomJS
 
 from eegnl.built_in import BUILT_IN
 from eegnl.dashboards import gallery, page
@@ -143,12 +144,26 @@ class Workbench(pn.viewable.Viewer):
             header = page.text(page.heading("eegnl", gallery.data_line(self._study)))
             body = [self._status, grid, page.text(page.paragraph(gallery.FOOTNOTE))]
             self._cards = page.frame(header, [], body)
-            self._view = page.stack()
+            self._view = _Slot(margin=0, sizing_mode="stretch_width")
             self._show(self._dashboard)
         return self._view
 
     def __repr__(self) -> str:
         return f"<Workbench: {gallery.data_line(self._study)}>"
+
+
+class _Slot(pn.Column):
+    """A column whose content can be replaced while a notebook shows it.
+
+    BokehJS takes the models that arrive later for its own, and tries to send them back whole with
+    the next change. A tooltip's DOM element cannot be sent, and that holds up every later message
+    from the cell. Making an empty patch marks them as known to the kernel.
+    """
+
+    def _get_model(self, *args: Any, **options: Any) -> Any:
+        model = super()._get_model(*args, **options)
+        model.js_on_change("children", CustomJS(code="cb_obj.document.create_json_patch([])"))
+        return model
 
 
 def _button(label: str, action: Callable[[], None], **params: Any) -> pn.widgets.Button:

@@ -12,6 +12,7 @@ from eegnl.dashboards.bins import BinExplorer
 from eegnl.dashboards.check import DataCheck
 from eegnl.dashboards.events import EventExplorer
 from eegnl.dashboards.ffr import FFRExplorer
+from eegnl.dashboards.ladder import LadderExplorer
 from eegnl.dashboards.quadratic import QuadraticExplorer
 from eegnl.dashboards.trf import TRFExplorer
 from eegnl.dashboards.wiener import WienerExplorer
@@ -37,6 +38,11 @@ ENTRIES = {
     "trf": Entry(
         TRFExplorer,
         "The linear response to a feature of the sound, and how well it predicts held-out EEG.",
+        "speech",
+    ),
+    "ladder": Entry(
+        LadderExplorer,
+        "Where are these data nonlinear, and by how much? Six models on the same folds.",
         "speech",
     ),
     "bins": Entry(

@@ -88,7 +88,8 @@ class Site:
 
     def _choices(self, path: str) -> str:
         """Links to this page on each study that the visitor may see."""
-        options = [] if self._built_in else [("This server's data", {})]
+        own: dict[str, str] = {}
+        options = [] if self._built_in else [("This server's data", own)]
         options += [(BUILT_IN[name].label, {"study": name}) for name in self._shelf.names]
         if upload := self._uploads.latest(_visitor()):
             options.append((f"Yours: {upload.name}", {"upload": upload.token}))
