@@ -1,6 +1,6 @@
 """How often the ladder names each simulated truth, and what it says of real EEG.
 
-python benchmarks/ladder.py [--seeds 20] [--subjects 12] [--noise 1 0.5 0.1] [--truths linear ...]
+python benchmarks/ladder.py [--seeds 20] [--subjects 12] [--noise 1 0.2] [--truths linear ...]
 EEGNL_DATA=FOLDER python benchmarks/ladder.py --dtu
 """
 
@@ -13,10 +13,11 @@ import pandas as pd
 
 import eegnl
 from eegnl.models.ladder_rungs import RUNGS
-from eegnl.simulate._ladder_study import TRUTHS
+from eegnl.simulate._ladder_study import TRUTHS, LadderDesign
+from eegnl.simulate._speech_study import SpeechDesign
 
 CHANNELS = ["FC1", "FC2", "C3", "C4", "Cz", "FCz"]
-SIZE = {"n_trials": 8, "duration": 30, "sfreq": 64}
+SIZE = {"n_trials": 5, "duration": 48, "sfreq": 64}
 
 
 def arrays(study: eegnl.Study) -> np.ndarray:
@@ -28,26 +29,30 @@ def verdicts(seed: int, n_subjects: int, levels: list[float], truths: list[str])
     """One seed's noise and sound serve every case, and so do the ladder's decompositions."""
     size = {**SIZE, "n_subjects": n_subjects}
     silent = eegnl.simulate.ladder_study(seed=seed, response=0, **size)
+    sound = [silent.feature("envelope", "s01", t).values[:, 0] for t in range(SIZE["n_trials"])]
     noise, cases = arrays(silent), {}
+    picks = [silent.channels.index(name) for name in CHANNELS]
     for truth in truths:
-        clean = 0 if truth == "silent" else arrays(simulate(truth, seed, size))
+        clean = responses(truth, seed, size, sound)[..., picks]
         cases |= {(truth, level): clean + level * noise for level in levels}
     names = {case: [f"{case} {s}" for s in silent.subjects] for case in cases}
     eeg = {n: list(own) for case in cases for n, own in zip(names[case], cases[case], strict=True)}
-    sound = [silent.feature("envelope", "s01", t).values for t in range(SIZE["n_trials"])]
     study = eegnl.Study.from_arrays(eeg, {"envelope": sound}, SIZE["sfreq"], CHANNELS)
     rows = []
     for truth, level in cases:
-        result = eegnl.compare(study.sel(subject=names[truth, level]))
+        result = eegnl.compare(study.sel(subject=names[truth, level]), n_shifts=0)
         r = result.mean_score.sel(rung="envelope").item()
         rows.append({"noise": level, "truth": truth, "named": result.nonlinearity, "r": r})
     return rows
 
 
-def simulate(truth: str, seed: int, size: dict) -> eegnl.Study:
-    if truth == "speech_study":
-        return eegnl.simulate.speech_study(seed, noise=0, **size)
-    return eegnl.simulate.ladder_study(truth, seed, noise=0, **size)
+def responses(truth: str, seed: int, size: dict, sound: list[np.ndarray]) -> np.ndarray:
+    """The simulators' EEG at noise=0, without making the speech again."""
+    design = SpeechDesign(seed, **size)
+    if truth != "speech_study":
+        design = LadderDesign(seed, **size, nonlinear=False, truth=truth)
+    subjects = range(size["n_subjects"])
+    return np.array([[design.evoked(x, s, t) for t, x in enumerate(sound)] for s in subjects])
 
 
 def confusion(rows: list[dict]) -> pd.DataFrame:
@@ -76,8 +81,8 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--subjects", type=int, default=12)
-    parser.add_argument("--noise", type=float, nargs="+", default=[1, 0.5, 0.1])
-    parser.add_argument("--truths", nargs="+", choices=[*TRUTHS, "speech_study", "silent"])
+    parser.add_argument("--noise", type=float, nargs="+", default=[1, 0.2])
+    parser.add_argument("--truths", nargs="+", choices=[*TRUTHS, "speech_study"])
     parser.add_argument("--dtu", action="store_true")
     given = parser.parse_args()
     warnings.filterwarnings("ignore", "The best alpha lies at the edge")

@@ -20,7 +20,7 @@ _PRODUCT_DELAY = 0.08  # s
 
 
 @dataclass(frozen=True)
-class _Design(SpeechDesign):
+class LadderDesign(SpeechDesign):
     truth: str = "linear"
 
     def evoked(self, envelope: Array, subject: int, trial: int) -> Array:
@@ -81,5 +81,7 @@ def ladder_study(
     'Simulated speech study, onsets truth'
     """
     check_choice(truth, TRUTHS, "truth")
-    design = _Design(seed, n_subjects, n_trials, duration, sfreq, False, response, noise, truth)
+    design = LadderDesign(
+        seed, n_subjects, n_trials, duration, sfreq, False, response, noise, truth
+    )
     return record_study(design, f"Simulated speech study, {truth} truth")
