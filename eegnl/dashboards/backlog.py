@@ -86,6 +86,8 @@ class Backlog:
         if self._running and self._jobs:
             self._worker.take()
             self._worker.submit(self._work)
+        else:
+            self._worker.cancel()
 
     def _work(self) -> None:
         self._foreground.wait()

@@ -68,11 +68,13 @@ class Dashboard(State):
 
     def _settings_changed(self, *_: Any) -> None:
         self._stale = True
-        if self._view is not None:
-            self._start()
-            self._backlog.give_way()
-            if self._schedule is None:
-                self._settle()
+        if self._view is None:
+            self._backlog.want({})  # a script that tries many settings must not hoard results
+            return
+        self._start()
+        self._backlog.give_way()
+        if self._schedule is None:
+            self._settle()
 
     def _view_changed(self, *_: Any) -> None:
         self._drawn = None

@@ -8,6 +8,7 @@ import pandas as pd
 
 from eegnl.dashboards.backlog import Backlog
 from eegnl.dashboards.state import Shown, sentence
+from eegnl.dashboards.worker import Outcome
 from eegnl.data.contents import Contents
 from eegnl.data.study import Study, contents_of
 from eegnl.engine.arrays import Array
@@ -48,35 +49,40 @@ class Chance:
     def _key(self) -> str:
         return f"chance of {self.shown.call.code}"
 
+    @property
+    def _known(self) -> dict[str, Null]:
+        return _kept.setdefault(contents_of(self.study), {})
+
     def _measure(self) -> Null:
-        kept = _kept.setdefault(contents_of(self.study), {})
-        if (null := kept.get(self._key)) is not None:
-            return null
         study = self.study.sel(**self.shown.call.selection)
         found = chance_level(self.shown.result, study, n=N_SHIFTS)
         scores = mean_of(array_of(found, "null", "subject", "permutation", "channel"), 2)
-        if len(kept) >= _MOST_KEPT:
-            kept.clear()
-        null = kept[self._key] = Null(scores, found.attrs["notes"])
+        if len(self._known) >= _MOST_KEPT:
+            self._known.clear()
+        null = self._known[self._key] = Null(scores, found.attrs["notes"])
         return null
+
+    def _outcome(self) -> Outcome | None:
+        null = self._known.get(self._key)
+        return self.backlog.peek(self._key) if null is None else Outcome(null)
 
     def ready(self) -> Null | None:
         """Ask for it. None while it is pending, or if it cannot be had."""
-        self.backlog.want({self._key: self._measure})
-        outcome = self.backlog.peek(self._key)
+        null = self._known.get(self._key)
+        self.backlog.want({} if null else {self._key: self._measure})
+        outcome = self._outcome()
         return None if outcome is None else outcome.value
 
     def awaited(self) -> Null | None:
-        null: Null | None = self.backlog.awaited(self._key, self._measure)
-        return null
+        return self._known.get(self._key) or self.backlog.awaited(self._key, self._measure)
 
     @property
     def pending(self) -> bool:
-        return self.backlog.peek(self._key) is None
+        return self._outcome() is None
 
     @property
     def remarks(self) -> list[str]:
-        if (outcome := self.backlog.peek(self._key)) is None:
+        if (outcome := self._outcome()) is None:
             return []
         if outcome.error is not None:
             return [f"No chance level: {sentence(outcome.error)}"]

@@ -93,7 +93,7 @@ class DataCheck(Dashboard):
         return super()._limits() | {
             "trial": (0, len(trials)),
             "time": (0, longest),
-            "duration": (1 / self.study.sfreq, max(longest, self.duration)),
+            "duration": (1 / self.study.sfreq, longest),
         }
 
     def _job(self) -> Callable[[], Shown]:

@@ -194,8 +194,7 @@ def _window_scale(owner: param.Parameterized, start: str, end: str) -> tuple[flo
 def window_limits(owner: param.Parameterized, start: str, end: str) -> dict[str, Any]:
     """How far a window's slider reaches, in seconds, by parameter."""
     reach = _window_scale(owner, start, end)[1] / 1000
-    ends = [round(-reach, 9), round(2 * reach, 9), getattr(owner, start), getattr(owner, end)]
-    return dict.fromkeys((start, end), (min(ends), max(ends)))
+    return dict.fromkeys((start, end), (round(-reach, 9), round(2 * reach, 9)))
 
 
 def window_slider(owner: param.Parameterized, start: str, end: str, label: str) -> pn.Column:

@@ -13,16 +13,13 @@ from eegnl.dashboards.worker import Worker
 
 _ITEMS = {
     "py": "Python code",
-    "nc": "Result (NetCDF)",
-    "csv": "Tables (CSV)",
-    "svg": "Figures (SVG)",
-    "png": "Figures (PNG)",
+    "nc": "Result (.nc)",
+    "csv": "Tables (.csv)",
+    "svg": "Figures (.svg)",
+    "png": "Figures (.png)",
     "all": "Everything",
 }
-_LOOK = """
-.bk-btn { padding: 2px 8px; font-size: 13px }
-.bk-menu { left: auto; right: 0; min-width: 130px; z-index: 100; white-space: nowrap }
-"""
+_LOOK = ".bk-btn { padding: 2px 8px; font-size: 13px }"
 # A notebook may show one dashboard in several cells, and each of them gets the message.
 _SAVE = """
 const [id, name, text] = message
@@ -50,9 +47,9 @@ class Downloads:
             label="Download",
             items=[(label, kind) for kind, label in _ITEMS.items()],
             color="primary",
-            width=104,
+            width=112,
             height=26,
-            margin=(0, 0, 0, 12),
+            margin=(0, 0, 0, 10),
             stylesheets=[_LOOK],
         )
         self.menu.on_click(lambda event: self._ask(event.new))

@@ -6,7 +6,7 @@ from typing import Any
 from urllib.parse import quote, urlencode
 from weakref import WeakSet
 
-from eegnl.dashboards.link_values import Kind, clipped, kind_of
+from eegnl.dashboards.link_values import Kind, Numbers, clipped, kind_of
 from eegnl.dashboards.messenger import Messenger
 from eegnl.dashboards.state import State
 
@@ -51,10 +51,11 @@ class Link:
     def __init__(self, owner: State) -> None:
         self._owner, self._defaults = owner, owner._settings()
         limits = owner._limits()
-        kinds = {name: kind_of(owner.param[name], limits.get(name)) for name in self._defaults}
-        self._kinds: dict[str, Kind] = {
-            name: kind for name, kind in kinds.items() if kind and not owner.param[name].constant
-        }
+        self._kinds: dict[str, Kind] = {}
+        for name, default in self._defaults.items():
+            kind = kind_of(owner.param[name], limits.get(name))
+            if kind and not owner.param[name].constant:
+                self._kinds[name] = kind.reaching(default) if isinstance(kind, Numbers) else kind
         self._untried: list[str] = []  # the link's settings, until a fit has judged them together
         self.problems: list[str] = []
         self.pane = Messenger(_REPLACE)

@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from numbers import Integral
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
 from typing import Any
 
 import param
@@ -72,6 +72,11 @@ class Numbers:
         if numbers != sorted(numbers):
             raise ValueError("its end comes before its start")
         return tuple(numbers)
+
+    def reaching(self, value: Any) -> "Numbers":
+        """With limits that hold this value too, as a slider stretches to hold its first."""
+        own = [float(one) for one in as_list(value) if isinstance(one, Real)]
+        return replace(self, low=min([self.low, *own]), high=max([self.high, *own]))
 
     def _number(self, text: str) -> float:
         if len(text) > _LONGEST_NUMBER or not _NUMBER.fullmatch(text):

@@ -19,7 +19,7 @@ p { margin: 0 }
 .error { color: #8a1c0c; background: #fdecea; padding: 2px 8px; border-radius: 4px }
 .note { color: #7a4b00 }
 nav { float: right; margin: 4px 0 0 12px }
-nav a { margin-left: 14px; color: #0072b2; text-decoration: none }
+nav a { margin-left: 11px; color: #0072b2; text-decoration: none }
 nav a[aria-current] { color: inherit; font-weight: 600; border-bottom: 2px solid #0072b2 }
 h2 { font-size: 14px; margin: 4px 0 }
 .table { max-height: 252px; overflow: auto; margin-bottom: 4px }
@@ -27,7 +27,7 @@ table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nu
 th, td { padding: 0 10px 0 0; text-align: left; white-space: nowrap }
 th { position: sticky; top: 0; background: #f3f5f7 }
 progress { width: 120px; margin-right: 8px; vertical-align: middle }
-pre { margin: 4px 0 0; padding: 4px 8px; max-height: 6em; overflow-y: auto; white-space: pre-wrap;
+pre { margin: 4px 0 0; padding: 4px 8px; max-height: 6.6em; overflow-y: auto; white-space: pre-wrap;
       font-size: 12px; background: #f3f5f7; border-radius: 4px; user-select: all }
 """
 

@@ -13,7 +13,7 @@ from bokeh.models import CustomJSTickFormatter
 from eegnl.dashboards import controls, page, quadratic_table
 from eegnl.dashboards.base import Dashboard, Figures, Limits, Name, Shown
 from eegnl.dashboards.call import Call
-from eegnl.dashboards.chance import Chance
+from eegnl.dashboards.chance import MEANING, Chance
 from eegnl.dashboards.live_plot import LivePlot
 from eegnl.dashboards.tidy import tidy
 from eegnl.data.study import Study, contents_of
@@ -242,7 +242,8 @@ class QuadraticExplorer(Dashboard):
         picked = {"alpha", "quadratic_alpha"} & set(shown.call.options)
         choice = "a hand-picked penalty, so tuning flatters them" if picked else "nested penalties"
         best = "The EEG is the best predicted subject's. " * (shown.result.sizes["subject"] > 1)
-        return f"Scores are held out, with {choice}. {best}Click a lag for its slice."
+        chance = f"Chance: {MEANING}. " * (self._chance(shown) is not None)
+        return f"Scores are held out, with {choice}. {chance}{best}Click a lag."
 
     def _pick_lag(self, ms: float, _: float) -> None:
         self.lag = ms / 1000

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from eegnl.dashboards import page
-from eegnl.dashboards.chance import MEANING, Chance
+from eegnl.dashboards.chance import Chance
 from eegnl.engine.arrays import Array
 from eegnl.plots.quadratic_sketches import AtChannel
 from eegnl.plots.summary import mean_of, names_of
@@ -22,13 +22,11 @@ def scores(at: AtChannel, chance: Chance | None) -> str:
     }
     cells = [_cells(*column) for column in columns.values()]
     header, title = ["Subject", *columns], f"Held-out r at {at.channel}"
-    meaning = ""
     if chance is not None:
         null, waiting = chance.ready(), "…" if chance.pending else "–"
         levels = [waiting] * (len(linear) + 1)
         cells.append(levels if null is None else _written([null.of_mean, *null.each], ".4f"))
         header.append("Chance")
-        meaning = f" Chance, for the quadratic r: {MEANING}."
     if "significant" in at.fit:
         shares = (_cells(100 * at.values(n), ".0f") for n in ("linear_significant", "significant"))
         cells.append([f"{a}, {b}" for a, b in zip(*shares, strict=True)])
@@ -36,7 +34,7 @@ def scores(at: AtChannel, chance: Chance | None) -> str:
     names = ["Mean", *names_of(at.fit, "subject")]
     rows = list(zip(names, *cells, strict=True))
     table = page.table(title, header, rows if len(linear) > 1 else rows[1:])
-    return table + page.paragraph(_test(at) + meaning)
+    return table + page.paragraph(_test(at))
 
 
 def _cells(values: Array, form: str) -> list[str]:
@@ -60,5 +58,5 @@ def _test(at: AtChannel) -> str:
     if (test := gain_test(at)) is None:
         return "A test of the gain needs two or more subjects with different gains."
     row = test.iloc[0]
-    effect = f"d = {row.d:.2f} (95%: {row.d_low:.1f} to {row.d_high:.1f})".replace("-", "−")
+    effect = f"d = {row.d:.2f} (95%: {row.d_low:z.1f} to {row.d_high:z.1f})".replace("-", "−")
     return f"Paired t: n = {row.n:.0f}, p = {row.p:.2g}, {effect}."

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import eegnl
-from eegnl.dashboards import TRFExplorer, link
+from eegnl.dashboards import BinExplorer, TRFExplorer, link
 from eegnl.dashboards.link_values import Choice, Choices, Numbers
 from tests.browser import browser, eegnl_serve, visit  # noqa: F401
 from tests.dashboards.studies import HOSTILE, hostile_study, small_study
@@ -60,6 +60,14 @@ def test_settings_that_are_impossible_together_give_a_sentence_and_the_defaults(
     xr.testing.assert_identical(explorer.result, TRFExplorer(explorer.study).result)
 
 
+def test_a_link_reaches_as_far_as_the_settings_that_a_script_starts_from():
+    explorer = BinExplorer(hostile_study(), n_bins=30)
+    own = link.Link(explorer)
+    own.restore({"n_bins": ["29"]})
+    own.restore({"n_bins": ["31"]})
+    assert explorer.n_bins == 29 and "from 1 to 30" in own.problems[0]
+
+
 def test_a_flood_of_unknown_keys_gives_a_few_sentences():
     problems = linked(**{f"key{n}" * 50: "" for n in range(500)})._link.problems
     assert problems[-1] == "And 497 more." and len("".join(problems)) < 400
@@ -96,7 +104,7 @@ def test_in_a_browser_a_link_restores_the_view_and_downloads_match_it(visit, tmp
         one.wait_for_plots(6).wait_for_plot("TRF at 0 ms")
         one.page.mouse.move(*one.point("Score by", 0, one.read("Score by", DOT)))
         one.page.locator(".bk-tooltip-row-value", has_text="=1+1").first.wait_for()
-        for item in ("Result (NetCDF)", "Tables (CSV)"):
+        for item in ("Result (.nc)", "Tables (.csv)"):
             one.page.get_by_role("button", name="Download").click()
             with one.page.expect_download() as download:
                 one.page.get_by_text(item).click()
