@@ -3,6 +3,7 @@
 import asyncio
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import ipywidgets as ipw
@@ -116,7 +117,7 @@ class Control(ipw.VBox, ipw.ValueWidget):
 
     def _outcome(self, shown: Shown) -> tuple[str, Callable[[], Any]]:
         """The code, and a function that gives its result whatever the settings are by then."""
-        return self.dashboard._code(shown), lambda: self.dashboard._result(shown)
+        return self.dashboard._code(shown), cache(lambda: self.dashboard._result(shown))
 
     def _objection(self, shown: Shown) -> str:
         """Why a fit that worked cannot be shown with the present value."""
@@ -177,8 +178,9 @@ class Control(ipw.VBox, ipw.ValueWidget):
                 self._mirroring = False
 
     def _follow(self) -> None:
-        """Look on from the caller's event loop, so that observers can print to an Output."""
+        """Look on from the caller's event loop, so that observers run there. Without one, wait."""
         self._turn = turn = object()
+        self._finisher.cancel()
         try:
             loop = asyncio.get_running_loop()
         except RuntimeError:

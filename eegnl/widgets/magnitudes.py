@@ -168,7 +168,7 @@ class LatencyWindow(_Measure):
     def _words(self, shown: Shown) -> str:
         analysis, more, table = shown.extra, "The window is shaded.", ""
         if analysis.contrasts:
-            more += " A window picked from these curves is judged by the corrected p at any lag."
+            more += " If you picked it by eye, only the permutation's p holds."
             tests = _tests(analysis, self.dashboard._checked_places(analysis))
             table = ffr_tabs.tests_table(tests, analysis.permuted)
         return self._caption(shown, more) + table + page.notes(self.dashboard._remarks(shown))

@@ -12,7 +12,7 @@ from eegnl.dashboards.ffr_source import Source
 from eegnl.data.checks import check_known
 from eegnl.data.study import Study, contents_of
 from eegnl.plots.bins_responses import N1
-from eegnl.stats.defaults import usual_window
+from eegnl.stats.defaults import COMMON_ALPHA, usual_window
 from eegnl.widgets.control import Control
 
 _FFR_WIDTH = 0.01  # s, a period of a low voice
@@ -35,6 +35,7 @@ class MagnitudeExplorer(FFRExplorer):
     def _open(self) -> None:
         super()._open()
         self.tmin, self.tmax = usual_window(self.study.sfreq)
+        self.alpha = COMMON_ALPHA
         if "envelope" in self._source.features:
             self.feature = "envelope"
 

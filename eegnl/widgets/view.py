@@ -18,6 +18,8 @@ _DPI = 250  # two dots to a pixel, for dense screens
 
 _STYLE = """<style>
 .eegnl-control .widget-html-content { line-height: 1.45; min-width: 0; overflow-wrap: anywhere }
+.widget-hbox > .eegnl-control { flex: 1 1 0; margin-right: 8px }
+.eegnl-control .widget-hslider .widget-readout { flex: 0 0 104px; max-width: none }
 .eegnl-control p { margin: 0 }
 .eegnl-control .quiet { opacity: 0.75 }
 .eegnl-control .note { color: var(--jp-warn-color0, #7a4b00) }

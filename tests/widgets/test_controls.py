@@ -71,7 +71,7 @@ async def until(condition):
     [
         ("regularization", {}, 10**1.5, 31.6),
         ("bin_count", {"n_bins": 2, "alpha": 1}, 3, 3),
-        ("latency_window", {"envelope": True, "policy": "individual"}, (50, 250), (0.05, 0.25)),
+        ("latency_window", {"alpha": None, "policy": "individual"}, (50, 250), (0.05, 0.25)),
         ("averaging_order", {"envelope": True}, "mean-first", "mean-first"),
     ],
 )
