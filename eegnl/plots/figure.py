@@ -17,8 +17,8 @@ return (plain ? String(x) : x.toExponential()).replaceAll('-', '−')"""
 # Names travel as data, never as code.
 _TOOLTIP = "return names[Math.round(value)] ?? ''"
 _TICK = "const name = names[tick] ?? ''; return name.length > 11 ? name.slice(0, 10) + '…' : name"
-_CLICK_THROUGH = ".bk-ToolbarPanel { pointer-events: none }"
-_CLICKABLE = ".bk-OnOffButton, .bk-ClickButton, .bk-tool-overflow { pointer-events: auto }"
+_CLICK_THROUGH = """:host { pointer-events: none !important }
+.bk-OnOffButton, .bk-ClickButton, .bk-tool-overflow { pointer-events: auto }"""
 
 
 def columns(layer: Marks | Picture) -> dict[str, Any]:
@@ -132,8 +132,7 @@ class Finish:
         toolbar.active_drag = None if sketch.square else tools[-3]
         self.model.update(toolbar=toolbar, toolbar_location="above", toolbar_inner=True)
         # The toolbar's strip lies over the plot. Only its buttons may take a click.
-        self.model.stylesheets = [*self.model.stylesheets, _CLICK_THROUGH]
-        toolbar.stylesheets = [_CLICKABLE]
+        toolbar.stylesheets = [_CLICK_THROUGH]
         if not sketch.toolbar:
             toolbar.active_drag = self.model.toolbar_location = None
 
