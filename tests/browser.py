@@ -82,7 +82,7 @@ def serving(*arguments, ready=r"http://(localhost|127\.0\.0\.1):\d+", **options)
         finally:
             process.send_signal(signal.SIGINT if os.name == "posix" else signal.SIGTERM)
             try:
-                process.wait(20)
+                process.wait(TIMEOUT / 3)
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()

@@ -125,13 +125,9 @@ class Workbench(pn.viewable.Viewer):
         lack = ENTRIES[name].lacks(self._study)
         label = gallery.offer(name) if lack else "Open"
         button = _button(label, lambda: self._clicked(name), css_classes=[f"open-{name}"])
-        styles = {
-            **gallery.CARD,
-            "justify-content": "space-between",
-            "gap": "4px",
-            "height": "auto",
-        }
-        return pn.Column(gallery.text(gallery.card(name, lack)), button, margin=0, styles=styles)
+        words = gallery.text(gallery.card(name, lack), styles={"flex": "1 0 auto"})
+        styles = {**gallery.CARD, "gap": "4px", "height": "auto"}
+        return pn.Column(words, button, margin=0, styles=styles)
 
     def __panel__(self) -> pn.Column:
         load_backend()

@@ -1,6 +1,7 @@
 """What a server shows at each address: the home page or a dashboard, on the visitor's study."""
 
 import asyncio
+import logging
 from concurrent.futures import Future
 from typing import Any
 
@@ -16,6 +17,7 @@ from eegnl.dashboards.uploads import COOKIE, Uploads
 from eegnl.data.study import Study
 
 _PRIVATE = "Only this browser can open your upload, even with its link."
+_UNFIT = "This page cannot show your upload. Save the study again with study.save, and upload that."
 
 
 def title(path: str) -> str:
@@ -50,6 +52,16 @@ class Site:
             return self._without_data(path, page.text(page.paragraph(str(error), "error")))
         if isinstance(data, Future):
             return self._without_data(path, _waiting(data))
+        try:
+            return self._with_data(path, data)
+        except Exception:
+            if "upload" not in choice():
+                raise
+            # A file can be sound, and still hold tables that no study of eegnl's making has.
+            logging.getLogger("eegnl").exception("An uploaded study could not be shown")
+            return self._without_data(path, page.text(page.paragraph(_UNFIT, "error")))
+
+    def _with_data(self, path: str, data: Data) -> pn.Column:
         line = gallery.data_line(data)
         if path == HOME:
             return _frame(path, line, *self._chooser(), gallery.text(_cards(data)))
