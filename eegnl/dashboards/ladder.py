@@ -146,7 +146,7 @@ class LadderExplorer(Dashboard):
 
 def _table(result: xr.Dataset) -> str:
     forms = {"mean_score": ".4f", "mean_gain": "+z.4f", "d": "z.2f", "p_corrected": ".2g"}
-    rows = []
+    rows: list[list[str]] = []
     for rung in names_of(result, "rung"):
         own = result.sel(rung=rung)
         cells = [_cell(own[name].item(), form) for name, form in forms.items()]

@@ -11,8 +11,9 @@ QUICK = {"tmin": 0, "tmax": 0.1, "cv": 3}
 def small(sounds=None, n_subjects=1, bend=np.sqrt, sfreq=50):
     rng = np.random.default_rng(1)
     sounds = list(rng.exponential(size=(3, 400))) if sounds is None else sounds
+    delayed = [np.pad(x, (2, 0))[:-2] for x in sounds]
     eeg = {
-        f"s{n}": [bend(np.roll(x, 2))[:, None] + rng.normal(0, 0.5, (len(x), 2)) for x in sounds]
+        f"s{n}": [bend(x)[:, None] + rng.normal(0, 0.5, (len(x), 2)) for x in delayed]
         for n in range(n_subjects)
     }
     return eeg, lambda: eegnl.Study.from_arrays(eeg, {"sound": sounds}, sfreq)
@@ -50,7 +51,9 @@ def test_a_repeated_response_is_not_memorised_and_gives_a_ceiling():
     sound, unrelated = rng.exponential(size=600), rng.normal(size=600)
     eeg = {"a": list(unrelated + rng.normal(size=(6, 600)))}
     result = eegnl.compare(eegnl.Study.from_arrays(eeg, {"x": [sound] * 6}, 50), tmin=0, tmax=0.2)
-    assert result.folds == "stimulus" and result.nonlinearity == "undecided"
+    # Leaving trials out, the kernel and the bins could score by memory.
+    assert result.folds == "stimulus" and result.mean_score.max() < 0.1
+    assert not result.supported.any()
     assert result.ceiling.item() == pytest.approx(0.5**0.5, abs=0.04)
 
 
