@@ -5,12 +5,19 @@ import warnings
 from collections.abc import Sequence
 
 from eegnl._version import __version__
-from eegnl.cli import fit, info, prepare, serve, tutorials
+from eegnl.cli import fit, info, prepare, report, serve, tutorials
 from eegnl.cli.parser import Parser, UsageError, sentence
 
 __all__ = ["main"]
 
-_COMMANDS = {"prepare": prepare, "serve": serve, "fit": fit, "info": info, "tutorials": tutorials}
+_COMMANDS = {
+    "prepare": prepare,
+    "serve": serve,
+    "fit": fit,
+    "report": report,
+    "info": info,
+    "tutorials": tutorials,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -55,6 +55,8 @@ def to_matplotlib(sketch: Sketch) -> Figure:
     width, height = (_WIDTH, sketch.height)
     if sketch.square:
         width, height = sketch.frame[0] + 130, sketch.frame[1] + (90 if sketch.x.label else 45)
+    if sketch.x.names:  # slanted names get room of their own
+        height += 5 * max(0, max(len(_short(name)) for name in sketch.x.names) - 4)
     with _lock, _settings():
         figure = Figure((width / _PER_INCH, (height + 20) / _PER_INCH), layout="constrained")
         axes = figure.add_subplot()

@@ -1,0 +1,53 @@
+"""Write one self-contained HTML page of figures, tables and methods."""
+
+import argparse
+from pathlib import Path
+
+from eegnl.cli import source
+from eegnl.cli.parser import UsageError
+from eegnl.data.checks import check_known
+from eegnl.data.files import check_destination, replacing
+
+_SECTIONS = ("trf", "ladder", "check")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    source.add_arguments(parser)
+    add = parser.add_argument
+    add("--out", required=True, metavar="FILE", help="the page to write, such as report.html")
+    add("--feature", help="default: the envelope, or else the first")
+    add("--tmin", type=float, help="the first lag, in seconds (default: -0.1)")
+    add("--tmax", type=float, help="the last lag, in seconds (default: 0.4)")
+    add("--alpha", type=float, help="the linear TRFs' penalty (default: each subject's best)")
+    add("--channel", nargs="+", action="extend", help="the channels to use (default: all)")
+    add("--condition", help="the one condition to use (default: all, pooled)")
+    add("--skip", nargs="+", choices=_SECTIONS, default=[], help="sections to leave out")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    out = check_destination(arguments.out)
+    if out.suffix.lower() not in (".html", ".htm"):  # and so it cannot replace a study
+        raise UsageError(f"{out} is no name for a web page. Name one such as report.html.")
+    feature = arguments.feature
+    study = source.open_study(arguments, features=[feature] if feature else [])
+    chosen = {"channel": arguments.channel, "condition": arguments.condition}
+    chosen = {name: value for name, value in chosen.items() if value is not None}
+    study = study.sel(**chosen)
+    if feature is not None:
+        check_known(feature, study.features, "feature")
+
+    from eegnl.report.html import page
+    from eegnl.report.sections import SECTIONS, Model
+
+    model, sections = Model(feature, arguments.tmin, arguments.tmax, arguments.alpha), []
+    for name in _SECTIONS:
+        if name not in arguments.skip:
+            sections.append(SECTIONS[name](study, model))
+            print(f"{sections[-1].title}: {sections[-1].summary}", flush=True)
+    opening = f"import eegnl\nstudy = {source.code_of(arguments, [feature] if feature else [])}"
+    if chosen:
+        opening += f".sel({', '.join(f'{name}={value!r}' for name, value in chosen.items())})"
+    text = page(study, sections, opening)
+    with replacing(out) as partial:
+        partial.write_text(text, encoding="utf-8", errors="replace")
+    print(f"Saved {Path(arguments.out)}")

@@ -1,0 +1,1 @@
+"""The page that `eegnl report` writes. Its figures, tables and code are the dashboards' own."""
