@@ -134,7 +134,7 @@ def test_panel_serve_takes_a_large_upload_refits_it_and_removes_it_at_exit(visit
             one.page.mouse.move(*one.point(title, x, y), steps=3)
             one.page.locator(".bk-tooltip-row-value", has_text=MARKUP).first.wait_for()
             one.page.mouse.move(0, 0)
-        weights = "view.model.renderers.map(r => String(r.data_source.data.ys ?? '')).join()"
+        weights = "view.model.renderers.map(r => Object.values(r.data_source.data)).join()"
         before = one.read("TRF to", weights)
         move_slider(one)
         assert one.read("TRF to", weights) != before
