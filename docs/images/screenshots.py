@@ -3,7 +3,7 @@
     python docs/images/screenshots.py [NAME ...]
 
 A NAME is a file's name without its suffix, such as `trf` or `data-check`; without any, all are
-made. It needs the test extra, and the DTU listeners 1 to 12 in EEGNL_DATA for three of them.
+made. It needs the test extra, and the DTU listeners 1 to 12 in EEGNL_DATA for four of them.
 """
 
 import io
@@ -24,6 +24,7 @@ MANUAL = {
     "trf-explorer": "trf?study=dtu",
     "amplitude-bins": "bins?study=dtu&encoding=cumulative",
     "data-check": "check?study=dtu",
+    "model-ladder": "ladder?study=dtu",
     "quadratic-explorer": CARDS["quadratic"],
     "speech-ffr": CARDS["ffr"],
     "wiener-explorer": CARDS["wiener"],
