@@ -75,7 +75,8 @@ def rung_setups(rung: str, envelope: Setup, alpha: Any) -> Iterator[Setup]:
             yield trf_setup(contents, Power(feature, exponent), tmin, tmax, alpha=alpha, cv=cv)
         return
     if rung == "quadratic":
-        options = {"alpha": 1, "quadratic_alpha": 1, "cv": cv, "by": None, "protocol": "pooled"}
+        options: dict[str, Any] = {"alpha": 1, "quadratic_alpha": 1, "cv": cv, "by": None}
+        options["protocol"] = "pooled"
         setup, _ = quadratic_setup(
             contents, feature, (tmin, tmax), *kernel_grid(envelope), **options
         )

@@ -107,7 +107,7 @@ def _picture(axes: Axes, layer: Picture, order: int) -> None:
     bar.set_ticks(MaxNLocator(4, symmetric=layer.signed, steps=[1, 2, 5, 10]))
     bar.formatter = FuncFormatter(_number)
     bar.set_label(_printable(layer.label))
-    bar.outline.set_visible(False)  # type: ignore[operator]
+    bar.ax.spines["outline"].set_visible(False)
 
 
 def _marks(axes: Axes, layer: Marks, order: int) -> Any:

@@ -53,7 +53,7 @@ def shared(source: Any, kinds: Sequence[type[Dashboard]], settings: Mapping[str,
         )
     for name in settings:
         check_known(name, list(dashboard._settings()), "setting", f"The {dashboard.title}")
-    dashboard.param.update(settings)
+    dashboard.param.update(dict(settings))
     return dashboard
 
 
