@@ -1,6 +1,5 @@
 """Check a user's arrays and tables, and assemble them into a Study's contents."""
 
-import hashlib
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -11,6 +10,7 @@ import pandas as pd
 
 from eegnl.data.checks import as_list, check_distinct, listing, place
 from eegnl.data.contents import Contents, Trial
+from eegnl.data.digests import digest_of
 from eegnl.data.montage import locate, montage_positions
 from eegnl.data.signal import Signal
 from eegnl.engine.arrays import Array
@@ -103,7 +103,7 @@ def add_features(contents: Contents, features: Any, copy: bool) -> Contents:
 def _add_feature(contents: Contents, name: str, values: Any, copy: bool) -> Contents:
     given = _per_trial(contents, values, f"feature {name!r}")
     by_object: dict[int, Signal] = {}
-    by_digest: dict[bytes, Signal] = {}
+    by_digest: dict[str, Signal] = {}
 
     def add(subject: str, number: int, trial: Trial) -> Trial:
         where, array = place(subject, number), given[subject][number]
@@ -113,7 +113,7 @@ def _add_feature(contents: Contents, name: str, values: Any, copy: bool) -> Cont
             if not np.isfinite(signal.summary().sums).all():
                 raise _infinite(signal, f"{where}: {name!r}", None)
             # Equal arrays become one object, which is how subjects come to share their moments.
-            by_object[id(array)] = by_digest.setdefault(_digest(signal), signal)
+            by_object[id(array)] = by_digest.setdefault(digest_of(signal), signal)
         signal, first = by_object[id(array)], next(iter(by_object.values()))
         _check_length(signal, trial.eeg, where, name)
         if signal.shape[1] != first.shape[1]:
@@ -124,12 +124,6 @@ def _add_feature(contents: Contents, name: str, values: Any, copy: bool) -> Cont
         return replace(trial, features={**trial.features, name: signal})
 
     return contents.map_trials(add)
-
-
-def _digest(signal: Signal) -> bytes:
-    digest = hashlib.sha256(f"{signal.shape}{signal.dtype}".encode())
-    digest.update(np.ascontiguousarray(signal.read()).data)
-    return digest.digest()
 
 
 def add_conditions(contents: Contents, conditions: Any) -> Contents:

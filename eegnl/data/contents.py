@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 
 import pandas as pd
 
+from eegnl.data.scratch import Scratch
+from eegnl.data.shared_cache import megabytes
 from eegnl.data.signal import Signal
 from eegnl.engine.arrays import Array
 
@@ -51,6 +54,12 @@ class Contents:
         found = (trial.condition for _, _, trial in self)
         return list(dict.fromkeys(name for name in found if name is not None))
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the EEG is on disk, and too much to bring into memory."""
+        on_disk = sum(trial.eeg.nbytes for _, _, trial in self if trial.eeg.stored)
+        return on_disk > megabytes("EEGNL_STUDY_MB", 300)
+
     def narrowed(self) -> Contents:
         """Without the reports' rows on subjects and channels that are no longer here."""
         present = {"subject": list(self.trials), "channel": list(self.channels)}
@@ -70,9 +79,20 @@ class Contents:
     def map_trials(
         self, change: Callable[[str, int, Trial], Trial], step: str | None = None
     ) -> Contents:
-        """Replace each trial by change(subject, number, trial), and add `step` to the history."""
+        """Replace each trial by change(subject, number, trial), and add `step` to the history.
+
+        In a large study, EEG that this puts into memory moves on to a temporary file.
+        """
+        large, scratch = self.is_large, cache(Scratch)
+
+        def changed(subject: str, number: int, trial: Trial) -> Trial:
+            new = change(subject, number, trial)
+            if large and trial.eeg.stored and not new.eeg.stored:
+                return replace(new, eeg=scratch().hold(new.eeg))
+            return new
+
         trials = {
-            subject: tuple(change(subject, number, trial) for number, trial in enumerate(own))
+            subject: tuple(changed(subject, number, trial) for number, trial in enumerate(own))
             for subject, own in self.trials.items()
         }
         return replace(self, trials=trials, history=self.history + ((step,) if step else ()))

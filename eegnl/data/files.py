@@ -40,16 +40,16 @@ def check_stamp(attrs: Mapping[str, Any], path: Path) -> str:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: Path, place: str = "") -> Iterator[None]:
     """Name the file in whatever HDF5 makes of damage, which can be almost any exception."""
     try:
         yield
     except (UnreadableFile, MemoryError, PermissionError):
         raise
     except Exception as error:
+        fault = f" in {place}" if place else ", or is not a file saved by eegnl"
         raise UnreadableFile(
-            f"{path} is damaged, or is not a file saved by eegnl ({error}). "
-            "Restore it from a copy, or save it again."
+            f"{path} is damaged{fault} ({error}). Restore it from a copy, or save it again."
         ) from error
 
 

@@ -1,8 +1,10 @@
 """Zero-phase filters that keep bad samples bad and flat channels flat."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
+from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 
@@ -11,15 +13,15 @@ from eegnl.data.contents import Contents, Trial
 from eegnl.data.signal import Signal
 from eegnl.engine.arrays import Array
 
-Filter = Callable[[Array], Array]
+Filter = partial[Array]  # of a (time, column) array
+
+_VALUES_AT_ONCE = 2**22
 
 
 def band_filter(
     sfreq: float, low: float | None, high: float | None, method: str = "fir", order: int = 4
 ) -> Filter:
     """MNE's band-pass as a function of a (time, column) array."""
-    import mne
-
     check_choice(method, ("fir", "butterworth"), "method")
     low = None if low is None or low == 0 else check_rate(low, "l_freq")
     high = None if high is None else check_rate(high, "h_freq")
@@ -38,15 +40,19 @@ def band_filter(
         raise ValueError(f"order is {order!r}. Pass a whole number from 1 to 16.")
     iir = {"order": order, "ftype": "butter", "output": "sos"}
     design = {"method": "iir", "iir_params": iir} if method == "butterworth" else {}
+    return partial(_band_pass, sfreq, low, high, design)
 
-    def apply(values: Array) -> Array:
-        # A high-pass only damps an offset, and EEG offsets dwarf the signal: remove it first.
-        offset = offset_of(values)
-        rows = np.ascontiguousarray((values - offset).T)
-        out = mne.filter.filter_data(rows, sfreq, low, high, copy=False, verbose="error", **design)
-        return out.T if low else out.T + offset
 
-    return apply
+def _band_pass(
+    sfreq: float, low: float | None, high: float | None, design: dict[str, Any], values: Array
+) -> Array:
+    import mne
+
+    # A high-pass only damps an offset, and EEG offsets dwarf the signal: remove it first.
+    offset = offset_of(values)
+    rows = np.ascontiguousarray((values - offset).T)
+    out = mne.filter.filter_data(rows, sfreq, low, high, copy=False, verbose="error", **design)
+    return out.T if low else out.T + offset
 
 
 def offset_of(values: Array) -> Array:
@@ -67,17 +73,34 @@ def bridge_gaps(values: Array) -> Array:
 def filter_contents(
     contents: Contents, function: Filter, features: Sequence[str], step: str
 ) -> Contents:
-    """Filter each trial's EEG and the named features, a shared stimulus only once."""
+    """Filter each trial's EEG and the named features, a shared stimulus only once.
+
+    Samples on disk are filtered when they are first read; in a large study, whenever they are.
+    `function` is a partial, whose repr says all that it does.
+    """
+    large, apply = contents.is_large, partial(_filter_columns, function)
+    recipe = repr((function.func.__name__, function.args, version("mne")))
 
     @cache
     def filtered(signal: Signal) -> Signal:
-        values = signal.read()
-        result = np.ascontiguousarray(function(bridge_gaps(values)), dtype=values.dtype)
-        result[np.isnan(values)] = np.nan
-        return Signal.of(result)
+        if not signal.stored:
+            return Signal.of(apply(signal.read()))
+        result = signal.derive(apply, recipe, signal.shape[1], signal.dtype)
+        return result if large else result.keep()
 
     def change(subject: str, number: int, trial: Trial) -> Trial:
         changed = {name: filtered(trial.features[name]) for name in features}
         return replace(trial, eeg=filtered(trial.eeg), features={**trial.features, **changed})
 
     return contents.map_trials(change, step)
+
+
+def _filter_columns(function: Filter, values: Array) -> Array:
+    """A few at a time, since a filter works on several copies in double precision."""
+    result, step = np.empty(values.shape, values.dtype), max(1, _VALUES_AT_ONCE // len(values))
+    for start in range(0, values.shape[1], step):
+        some = values[:, start : start + step]
+        result[:, start : start + step] = np.where(
+            np.isnan(some), np.nan, function(bridge_gaps(some))
+        )
+    return result

@@ -14,6 +14,7 @@ from typing import Any, BinaryIO
 _MARK = b"eegnl-seal"
 _LENGTH_BYTES = 8
 _BLOCK = 2**20
+_LONGEST = 2**27  # bytes; a seal takes about 3 MB for each terabyte
 
 
 def add_seal(path: Path, unread: Iterable[str] = ()) -> None:
@@ -26,16 +27,23 @@ def add_seal(path: Path, unread: Iterable[str] = ()) -> None:
         file.write(seal + len(seal).to_bytes(_LENGTH_BYTES, "little") + _MARK)
 
 
+def seal_of(file: BinaryIO) -> dict[str, Any] | None:
+    """The seal, with the `end` of what it covers. Other programs drop it when they write."""
+    tail = file.seek(max(0, file.seek(0, os.SEEK_END) - _LENGTH_BYTES - len(_MARK)))
+    length = int.from_bytes(file.read(_LENGTH_BYTES), "little")
+    if file.read() != _MARK:
+        return None
+    if length > min(tail, _LONGEST):
+        raise ValueError("it fails its checksum")
+    end = file.seek(tail - length)
+    return {**json.loads(file.read(length)), "end": end}
+
+
 def check_seal(path: Path) -> None:
-    """A file without a seal passes: other programs drop it when they rewrite one."""
+    """A file without a seal passes."""
     with path.open("rb") as file:
-        tail = file.seek(max(0, path.stat().st_size - _LENGTH_BYTES - len(_MARK)))
-        length = int.from_bytes(file.read(_LENGTH_BYTES), "little")
-        if file.read() != _MARK:
-            return
-        end = file.seek(max(0, tail - length))
-        seal = json.loads(file.read(tail - end))
-        if _crc(file, end, seal["skip"]) != seal["crc32"]:
+        seal = seal_of(file)
+        if seal is not None and _crc(file, seal["end"], seal["skip"]) != seal["crc32"]:
             raise ValueError("it fails its checksum")
 
 

@@ -2,18 +2,20 @@
 
 import os
 from collections.abc import Hashable
+from typing import Any
 
 from eegnl.engine.cache import Cache
 
 
-def _limit() -> int:
-    megabytes = os.environ.get("EEGNL_CACHE_MB", "").strip() or "400"
-    if not megabytes.isdecimal():
-        raise ValueError(f"EEGNL_CACHE_MB is {megabytes!r}. Set it to a whole number, such as 400.")
-    return int(megabytes) * 10**6
+def megabytes(variable: str, default: int) -> int:
+    """A limit from the environment, in bytes."""
+    text = os.environ.get(variable, "").strip() or str(default)
+    if not text.isdecimal():
+        raise ValueError(f"{variable} is {text!r}. Set it to a whole number, such as {default}.")
+    return int(text) * 10**6
 
 
-CACHE = Cache(_limit())
+CACHE = Cache(megabytes("EEGNL_CACHE_MB", 400))
 
 
 class Key:
@@ -29,3 +31,9 @@ class Key:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Key) and self.items == other.items
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Key, self.items  # text has another hash in another process
+
+    def __repr__(self) -> str:
+        return f"Key{self.items!r}"

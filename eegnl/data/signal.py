@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import hashlib
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from eegnl.data import disk_cache
 from eegnl.engine.arrays import Array
+
+# A pass over a signal on disk reads this many values at a time.
+_PAGE_VALUES = 2**20
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,10 @@ class Summary:
     def means(self) -> Array:
         return self.sums / np.maximum(self.counts, 1)
 
+    def __add__(self, other: Summary) -> Summary:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return Summary(self.sums + other.sums, self.counts + other.counts)
+
 
 class Signal:
     """An unchanging (time, column) array of floats, in which NaN marks a bad sample.
@@ -29,6 +40,11 @@ class Signal:
     `origin` and `columns` say which samples these are. Caches use them as keys, so a selection
     of channels finds what was computed for all of them.
     """
+
+    stored = False  # whether the samples come from a disk
+    lasting = False  # whether `origin` will mean the same in another process
+    page: Callable[[int, int], Array] | None = None  # reads some rows, without the others
+    digest: str | None = None  # of the samples, where their file records it
 
     def __init__(self, read: Callable[[], Array], shape: tuple[int, int], dtype: np.dtype) -> None:
         self.read = read
@@ -42,32 +58,106 @@ class Signal:
     @classmethod
     def of(cls, values: Array) -> Signal:
         """Wrap an array that nobody will change."""
-        frozen = values.view()
-        frozen.flags.writeable = False
-        return cls(frozen.view, (len(frozen), frozen.shape[1]), frozen.dtype)
+        return cls(partial(_frozen, values), (len(values), values.shape[1]), values.dtype)
+
+    @classmethod
+    def paged(
+        cls,
+        page: Callable[[int, int], Array],
+        shape: tuple[int, int],
+        dtype: np.dtype,
+        summary: Summary | None = None,
+    ) -> Signal:
+        """Samples on disk, of which page(start, stop) reads those rows."""
+        signal = cls(partial(page, 0, shape[0]), shape, dtype)
+        signal.page, signal.stored, signal._summary = page, True, summary
+        return signal
 
     def __len__(self) -> int:
         return self.shape[0]
 
+    @property
+    def nbytes(self) -> int:
+        return self.shape[0] * self.shape[1] * self.dtype.itemsize
+
+    def __getitem__(self, rows: slice) -> Array:
+        start, stop, _ = rows.indices(len(self))
+        return self.page(start, stop) if self.page else self.read()[start:stop]
+
+    def open(self) -> Signal | Array:
+        """Something that is cheap to take slices of rows from."""
+        return self if self.page else self.read()
+
+    def pages(self) -> list[slice]:
+        """Slices of a few megabytes that cover the rows."""
+        step = max(1, _PAGE_VALUES // self.shape[1])
+        return [slice(start, start + step) for start in range(0, len(self), step)]
+
     def take(self, columns: Sequence[int]) -> Signal:
         """Some of the columns, read on demand."""
         picks = list(columns)
-        taken = Signal(lambda: self.read().take(picks, axis=1), (len(self), len(picks)), self.dtype)
-        taken.origin = self.origin
+        taken = Signal(partial(_take, self.read, picks), (len(self), len(picks)), self.dtype)
+        taken.origin, taken.stored, taken.lasting = self.origin, self.stored, self.lasting
+        taken.page = self.page and partial(_take, self.page, picks)
         taken.columns = tuple(self.columns[pick] for pick in picks)
         taken._parent = (self, picks)
         return taken
+
+    def derive(
+        self, function: Callable[[Array], Array], recipe: str, width: int, dtype: np.dtype
+    ) -> Signal:
+        """function(samples), made at each reading. `recipe` says all that the function does.
+
+        The same recipe on the same samples finds its moments in the cache again.
+        """
+        derived = Signal(partial(_apply, function, self), (len(self), width), dtype)
+        derived.origin = number_for(self.origin, self.columns, recipe)
+        derived.stored, derived.lasting = self.stored, self.lasting
+        return derived
+
+    def keep(self) -> Signal:
+        """Hold the samples in memory from their first reading on."""
+        self.read = _Kept(self.read)
+        return self
 
     def summary(self) -> Summary:
         if self._parent is not None:
             parent, picks = self._parent
             return Summary(parent.summary().sums[picks], parent.summary().counts[picks])
         if self._summary is None:
-            self._summary = _summarise(self.read())
+            key = ("summary", self.origin) if self.lasting else None
+            self._summary = Summary(**disk_cache.arrays(key, lambda: vars(self._summarise())))
         return self._summary
 
+    def _summarise(self) -> Summary:
+        values = self.open()
+        first, *rest = (summarise(values[rows]) for rows in self.pages())
+        return sum(rest, first)
 
-def _summarise(values: Array) -> Summary:
+
+class _Kept:
+    def __init__(self, read: Callable[[], Array]) -> None:
+        self._read = read
+        self._values: Array | None = None
+
+    def __call__(self) -> Array:
+        self._values = self.peek()
+        return _frozen(self._values)
+
+    def peek(self) -> Array:
+        return self._read() if self._values is None else self._values
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process makes the samples for itself."""
+        return _Kept, (self._read,)
+
+
+def number_for(*parts: Any) -> int:
+    """An origin that follows from what a signal is made of."""
+    return int.from_bytes(hashlib.sha256(repr(parts).encode()).digest()[:16])
+
+
+def summarise(values: Array) -> Summary:
     with np.errstate(invalid="ignore", over="ignore"):
         sums = np.einsum("tc->c", values, dtype=np.float64)
         counts = np.full(len(sums), len(values))
@@ -75,3 +165,18 @@ def _summarise(values: Array) -> Summary:
             good = ~np.isnan(values)
             sums, counts = values.sum(axis=0, dtype=np.float64, where=good), good.sum(axis=0)
     return Summary(sums, counts)
+
+
+def _frozen(values: Array) -> Array:
+    view = values.view()
+    view.flags.writeable = False
+    return view
+
+
+def _take(read: Callable[..., Array], picks: list[int], *rows: int) -> Array:
+    return read(*rows).take(picks, axis=1)
+
+
+def _apply(function: Callable[[Array], Array], source: Signal) -> Array:
+    # Of a chain of steps, only the last is held in memory.
+    return function(source.read.peek() if isinstance(source.read, _Kept) else source.read())

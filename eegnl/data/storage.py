@@ -42,6 +42,10 @@ def save(result: xr.Dataset | Study, path: PathLike) -> None:
 
 def load(path: PathLike) -> Study | xr.Dataset:
     """Open what `save` or `Study.save` wrote. A Study's samples are read when they are needed."""
+    return _load(path, lasting=True)
+
+
+def _load(path: PathLike, lasting: bool) -> Study | xr.Dataset:
     import h5py
 
     source = Path(path).expanduser()
@@ -53,7 +57,7 @@ def load(path: PathLike) -> Study | xr.Dataset:
         with h5py.File(source, "r") as file:
             kind = check_stamp(file.attrs, source)
         if kind == "study":
-            return Study(read_study_file(source))
+            return Study(read_study_file(source, lasting))
         # Lags are plain seconds, which some versions of xarray would turn into timedeltas.
         result = xr.load_dataset(source, engine="h5netcdf", decode_timedelta=False)
     for name in stamp(kind):
@@ -61,8 +65,9 @@ def load(path: PathLike) -> Study | xr.Dataset:
     return result.drop_encoding()
 
 
-def load_study(path: PathLike) -> Study:
-    study = load(path)
+def load_study(path: PathLike, lasting: bool = True) -> Study:
+    """Unless `lasting`, nothing that is computed from it goes into the disk cache."""
+    study = _load(path, lasting)
     if not isinstance(study, Study):
         raise UnreadableFile(f"{path} holds a result, not a study. Name a file from Study.save.")
     return study

@@ -349,6 +349,9 @@ class Study:
         time = ("time", np.arange(len(signal)) / self.sfreq, {"units": "s"})
         return xr.DataArray(signal.read().copy(), {"time": time, **coords}, ("time", dim), name)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Study, (self._contents,)
+
     def __repr__(self) -> str:
         return describe.as_text(self._contents)
 

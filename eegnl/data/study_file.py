@@ -1,24 +1,26 @@
 """A Study as a NetCDF file, written and read one trial at a time. See docs/files.md."""
 
 import json
-import os
-import weakref
 import zlib
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from eegnl.data.checks import place
 from eegnl.data.contents import Contents, Trial
-from eegnl.data.files import PathLike, UnreadableFile, reading, replacing, stamp
+from eegnl.data.digests import DIGEST_BYTES, new_digest
+from eegnl.data.files import PathLike, replacing, stamp
 from eegnl.data.labels import POSITION_COORDS
 from eegnl.data.seal import add_seal
-from eegnl.data.signal import Signal
+from eegnl.data.signal import Signal, Summary, number_for, summarise
+from eegnl.data.study_source import Source
 from eegnl.data.table_codec import decode_table, encode_table
-from eegnl.engine.arrays import Array
 
 _CHUNK_VALUES = 2**15
 _REPORTS = ("alignment", "bad_channels")  # tables that a study may lack
@@ -26,9 +28,9 @@ _REPORTS = ("alignment", "bad_channels")  # tables that a study may lack
 
 def write_study(contents: Contents, path: PathLike) -> None:
     features = [f"feature_{number}" for number in range(len(contents.feature_widths))]
-    with replacing(path) as partial:
-        _write_netcdf(contents, partial)
-        add_seal(partial, unread=["eeg", *features])
+    with replacing(path) as unfinished:
+        _write_netcdf(contents, unfinished)
+        add_seal(unfinished, unread=["eeg", *features])
 
 
 def _write_netcdf(contents: Contents, path: Path) -> None:
@@ -60,6 +62,7 @@ def _write_netcdf(contents: Contents, path: Path) -> None:
     with h5netcdf.File(path, "w") as file:
         file.attrs.update({**stamp("study"), "sfreq": contents.sfreq, "checksum": _checksum(texts)})
         file.dimensions = {"trial": len(trials), "channel": len(contents.channels)}
+        file.dimensions["digest_byte"] = DIGEST_BYTES
         for name, values in texts.items():
             _write_text(file, name, values)
         events = [table_numbers.get(id(trial.events), -1) for trial in trials]
@@ -96,7 +99,7 @@ def _write_numbers(file: Any, name: str, dim: str, values: Any) -> None:
 
 
 def _write_signals(file: Any, key: str, column_dim: str, signals: Sequence[Signal]) -> None:
-    """Lay the distinct signals end to end, and note where each trial's begins."""
+    """Lay the distinct signals end to end, and note where each trial's begins and what it holds."""
     starts: dict[Signal, int] = {}
     length = 0
     for signal in dict.fromkeys(signals):
@@ -110,38 +113,55 @@ def _write_signals(file: Any, key: str, column_dim: str, signals: Sequence[Signa
         chunks=(min(length, max(1, _CHUNK_VALUES // width)), width),
         fletcher32=True,
     )
-    for signal, start in starts.items():
-        variable[start : start + len(signal)] = signal.read()
+    found = {signal: _write_samples(variable, start, signal) for signal, start in starts.items()}
     _write_numbers(file, f"{key}_start", "trial", [starts[signal] for signal in signals])
+    summaries, digests = zip(*(found[signal] for signal in signals), strict=True)
+    for name, dim, values in (
+        ("sum", column_dim, [summary.sums for summary in summaries]),
+        ("count", column_dim, [summary.counts for summary in summaries]),
+        ("digest", "digest_byte", [np.frombuffer(digest, np.uint8) for digest in digests]),
+    ):
+        file.create_variable(f"{key}_{name}", ("trial", dim), data=np.array(values))
 
 
-class _OpenFile:
-    """Stays open while a signal needs it, so saving over its path does not pull the rug."""
-
-    def __init__(self, path: Path) -> None:
-        import h5py
-
-        self.path = path
-        # Through a handle of our own: HDF5 would lock the file, and share stale state by inode.
-        self._handle = path.open("rb")
-        weakref.finalize(self, self._handle.close)
-        self._state = self._current_state()
-        self.file = h5py.File(self._handle, "r")
-
-    def _current_state(self) -> tuple[int, int]:
-        status = os.fstat(self._handle.fileno())
-        return status.st_size, status.st_mtime_ns
-
-    def rows(self, key: str, start: int, length: int) -> Array:
-        if self._current_state() != self._state:
-            raise UnreadableFile(f"{self.path} has changed since it was opened. Load it again.")
-        with reading(self.path):
-            return self.file[key][start : start + length]
+def _write_samples(variable: Any, start: int, signal: Signal) -> tuple[Summary, bytes]:
+    values, summaries, digest = signal.open(), [], new_digest(signal.shape, variable.dtype)
+    for rows in signal.pages():
+        page = np.ascontiguousarray(values[rows], variable.dtype)
+        variable[start + rows.start : start + rows.start + len(page)] = page
+        summaries.append(summarise(page))
+        digest.update(page.data)
+    return sum(summaries[1:], summaries[0]), digest.digest()
 
 
-def read_study_file(path: Path) -> Contents:
-    """Read the labels now, and each trial's samples when they are needed."""
-    source = _OpenFile(path)
+def _read_signals(source: Source, key: str, places: Sequence[str], lasting: bool) -> list[Signal]:
+    file = source.file
+    width, dtype = file[key].shape[1], file[key].dtype
+    # Files from before these were added lack them, and another program may have outdated them.
+    noted = source.sealed and f"{key}_digest" in file
+    notes = [file[f"{key}_{name}"][:] for name in ("sum", "count", "digest")] if noted else []
+    spans = list(
+        zip(file[f"{key}_start"][:].tolist(), file["trial_length"][:].tolist(), strict=True)
+    )
+    signals: dict[tuple[int, int], Signal] = {}
+    for trial, (start, length) in enumerate(spans):
+        if (start, length) in signals:
+            continue
+        page = partial(source.rows, key, places[trial], start)
+        summary = Summary(notes[0][trial], notes[1][trial]) if notes else None
+        signal = signals[start, length] = Signal.paged(page, (length, width), dtype, summary)
+        if lasting:
+            signal.origin, signal.lasting = number_for(source.name, key, start, length), True
+            signal.digest = notes[2][trial].tobytes().hex() if notes else None
+    return [signals[span] for span in spans]
+
+
+def read_study_file(path: Path, lasting: bool = True) -> Contents:
+    """Read the labels now, and each trial's samples when they are needed.
+
+    Unless `lasting`, nothing that is computed from them goes into the disk cache.
+    """
+    source = Source(path)
     file = source.file
     names = ("channel", "trial_subject", "trial_condition", "about", "subject_table", "event_table")
     texts = {name: list(file[name].asstr()[:]) if name in file else [] for name in names}
@@ -150,19 +170,13 @@ def read_study_file(path: Path) -> Contents:
     if _checksum(texts) != file.attrs["checksum"]:
         raise ValueError("its labels fail their checksum")
     about = json.loads(texts["about"][0])
-    lengths = file["trial_length"][:].tolist()
-
-    def signals(key: str) -> list[Signal]:
-        width, dtype = file[key].shape[1], file[key].dtype
-
-        @cache
-        def signal(start: int, length: int) -> Signal:
-            return Signal(lambda: source.rows(key, start, length), (length, width), dtype)
-
-        return list(map(signal, file[f"{key}_start"][:].tolist(), lengths))
-
-    eeg = signals("eeg")
-    features = {name: signals(f"feature_{i}") for i, name in enumerate(about["features"])}
+    counters: dict[str, Any] = defaultdict(count)
+    places = [place(subject, next(counters[subject])) for subject in texts["trial_subject"]]
+    eeg = _read_signals(source, "eeg", places, lasting)
+    features = {
+        name: _read_signals(source, f"feature_{i}", [f"the feature {name!r}"] * len(eeg), lasting)
+        for i, name in enumerate(about["features"])
+    }
     tables = dict(enumerate(map(decode_table, texts["event_table"])))
     trials: dict[str, list[Trial]] = {}
     for i, table in enumerate(file["trial_event_table"][:].tolist()):

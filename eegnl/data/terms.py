@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -36,6 +35,10 @@ class Term:
 
     def signal(self, trial: Trial) -> Signal:
         return self.signals[trial.features[self.root].origin]
+
+    def of_trials(self, trials: Iterable[Trial]) -> Term:
+        """Without the signals of any other trial."""
+        return replace(self, signals={t.features[self.root].origin: self.signal(t) for t in trials})
 
 
 def find_terms(
@@ -96,19 +99,16 @@ def _term(contents: Contents, feature: Any, calibrations: Sequence[Calibration] 
 
 
 def _derive(feature: Derived, source: Term, calibration: Calibration) -> Term:
-    width, signals = feature.width(source.width), {}
-    recipe = f"{feature!r}{json.dumps(calibration)}"
-    for root, signal in source.signals.items():
-        read = partial(_read, feature, signal, calibration)
-        derived = signals[root] = Signal(read, (len(signal), width), np.dtype(float))
-        # The same recipe on the same samples finds its moments in the cache again.
-        digest = hashlib.sha256(f"{signal.origin}{recipe}".encode()).digest()
-        derived.origin = int.from_bytes(digest[:16])
+    width, recipe = feature.width(source.width), f"{feature!r}{json.dumps(calibration)}"
+    signals = {
+        root: signal.derive(partial(_apply, feature, calibration), recipe, width, np.dtype(float))
+        for root, signal in source.signals.items()
+    }
     inherited = source.coords if width == source.width else {}
     coords = {**inherited, **feature.coords(source.width, calibration)}
     calibrations = (*source.calibrations, calibration)
     return Term(feature, feature.name, source.root, width, signals, calibrations, coords)
 
 
-def _read(feature: Derived, source: Signal, calibration: Calibration) -> Array:
-    return feature.apply(source.read().astype(float, copy=False), calibration)
+def _apply(feature: Derived, calibration: Calibration, values: Array) -> Array:
+    return feature.apply(values.astype(float, copy=False), calibration)

@@ -1,6 +1,6 @@
 """The one pass over the samples: a stretch of a trial in, its moments out."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ from eegnl.engine.products import lagged_products, rows_per_call
 class Samples:
     """One side of a trial. Moments are those of values − centre, which keeps their digits."""
 
-    values: Array  # (time, columns), any float type
+    values: Any  # (time, columns), any float type; outputs need only `shape` and slices of rows
     centre: Array  # (columns,)
     has_nan: bool = False
 
@@ -34,8 +34,27 @@ class Samples:
 
 
 @dataclass(frozen=True, eq=False)
+class Repeats:
+    """The outputs of trials that share a design. XᵀY is linear in Y, so their sum gives it."""
+
+    trials: Sequence[Samples]
+
+    @property
+    def values(self) -> Any:
+        return self.trials[0].values
+
+    def rows(self, start: int, stop: int, good: Mask | None) -> tuple[Array, Array]:
+        total, squares = self.trials[0].rows(start, stop, good)
+        for trial in self.trials[1:]:
+            rows, squared = trial.rows(start, stop, good)
+            total += rows
+            squares += squared
+        return total, squares
+
+
+@dataclass(frozen=True, eq=False)
 class Summed:
-    """The outputs of trials that share a design. XᵀY is linear in Y, so their sum gives it at once.
+    """Repeats that are summed ahead, to be read many times.
 
     Row t is row t − shift of the arrays, circularly.
     """
@@ -64,6 +83,9 @@ class Summed:
         if good is None:
             return self.values[picks], np.ones(stop - start) @ self.squares[picks]
         return self.values[picks] * good[:, None], good @ self.squares[picks]
+
+
+Outputs = Samples | Repeats | Summed
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +127,7 @@ def input_moments(design: Design, start: int, stop: int) -> InputMoments:
     return InputMoments(lags, int(good.sum()), products[:, -1].copy(), top, edges, changes[rows])
 
 
-def output_moments(design: Design, y: Samples | Summed, start: int, stop: int) -> OutputMoments:
+def output_moments(design: Design, y: Outputs, start: int, stop: int) -> OutputMoments:
     """The moments of y, and of y with the design, over the good rows from start to stop."""
     lags, outputs, n_lags = design.lags, y.values.shape[1], design.lags.longest
     history = design.history(start, stop)

@@ -22,6 +22,10 @@ class Cache:
         self._families: dict[Hashable, dict[Hashable, Any]] = {}
         self._sizes: OrderedDict[tuple[Hashable, Hashable], int] = OrderedDict()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What goes to another process leaves its cache behind."""
+        return Cache, (0,)
+
     def get(self, family: Hashable, variant: Hashable = None) -> Any:
         with self._lock:
             value = self._families.get(family, {}).get(variant)

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
 
@@ -24,10 +25,13 @@ _MOST_WORKERS = 8
 _lock = threading.Lock()
 _limit = ExitStack()
 _users = 0
+_alone = ContextVar("alone", default=False)
 
 
 @cache
 def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 (its BLAS is not NumPy's, and must be loaded to be found)
+
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -36,6 +40,17 @@ def _n_workers() -> int:
     """As many workers as BLAS would use threads, so that OMP_NUM_THREADS and the like hold."""
     threads = [library["num_threads"] for library in _blas().info()]
     return max(1, min(min(threads, default=os.cpu_count() or 1), _MOST_WORKERS))
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Keep this thread's work to itself, where a cluster has given the other cores other tasks."""
+    token = _alone.set(True)
+    try:
+        with serial_blas():
+            yield
+    finally:
+        _alone.reset(token)
 
 
 @contextmanager
@@ -59,7 +74,11 @@ def serial_blas() -> Iterator[None]:
 def parallel_map(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
     """Yield function(task) in order, drawing only a few tasks ahead so that memory stays flat."""
     with serial_blas():
-        pool = ThreadPoolExecutor(_n_workers())
+        if _alone.get() or _n_workers() == 1:
+            yield from map(function, tasks)
+            return
+        # A task that maps in its turn does so on its own thread.
+        pool = ThreadPoolExecutor(_n_workers(), initializer=_alone.set, initargs=(True,))
         running: deque[Future[Result]] = deque()
         try:
             for task in tasks:

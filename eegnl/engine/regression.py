@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -43,7 +43,8 @@ class Regression:
     """`inputs` and `outputs` hold one entry for each of `folds.parts`.
 
     The model takes the design columns in `columns`, or all. Decompositions go into `cache` under
-    `key`, which must stand for the inputs, the columns and the folds.
+    `key`, which must stand for the inputs, the columns and the folds. `inputs` may make each entry
+    only when asked: none is held on to.
     """
 
     def __init__(
@@ -58,7 +59,11 @@ class Regression:
         self.inputs, self.folds = inputs, folds
         self._cache, self._key = cache, key
         self.columns: Array | slice = slice(None) if columns is None else columns
-        self._x = reduce(add, inputs[: len(folds.blocks)])
+        self._x, self._counts, self._sums = InputMoments.zero(inputs[0].lags), [], []
+        for number, part in enumerate(inputs):
+            self._x = self._x + part if number < len(folds.blocks) else self._x
+            self._counts.append(part.count)
+            self._sums.append(part.sums)
         self._take_outputs(outputs)
 
     def _take_outputs(self, outputs: Sequence[OutputMoments]) -> None:
@@ -75,7 +80,7 @@ class Regression:
     def without_parts(self) -> Regression:
         """A small copy, with no square matrix, that can only be trained on all rows."""
         other = copy(self)
-        other.inputs, other._outputs = [], []
+        other.inputs, other._outputs, other._sums = [], [], []
         vars(other).pop("_gram", None)
         return other
 
@@ -90,10 +95,13 @@ class Regression:
         return n_matrices * self._gram.nbytes <= _MOST_BYTES_KEPT
 
     def training_count(self, held_out: Blocks) -> float:
-        return self._x.count - sum(self.inputs[i].count for i in self.folds.left_out(held_out))
+        return self._x.count - self.count_in(self.folds.left_out(held_out))
+
+    def count_in(self, parts: Iterable[int]) -> float:
+        return sum(self._counts[part] for part in parts)
 
     def _training_sums(self, held_out: Blocks) -> Array:
-        left_out = sum(self.inputs[part].sums for part in self.folds.left_out(held_out))
+        left_out = sum(self._sums[part] for part in self.folds.left_out(held_out))
         return (self._x.sums - left_out)[self.columns]
 
     def training_rows(self, held_out: Blocks) -> Rows:
@@ -114,14 +122,15 @@ class Regression:
         if found is None:
             left_out = self.folds.trials_in(self.folds.left_out(held_out))
             n_trials = len(self.folds.lengths) - left_out
-            found = Decomposition.of(self.training_covariance(held_out), penalty, n_trials)
+            xx = self.training_covariance(held_out)
+            found = Decomposition.of(xx, penalty, n_trials, self.n_outputs)
             if keep:
                 self._cache.put(self._key, (held_out, penalty), found, found.nbytes)
         return found
 
     def test_rows(self, blocks: Blocks) -> Rows:
-        count = sum(self.inputs[block].count for block in blocks)
-        sums = reduce(add, (self.inputs[block].sums for block in sorted(blocks)))
+        count = self.count_in(blocks)
+        sums = reduce(add, (self._sums[block] for block in sorted(blocks)))
         y = reduce(add, (self._outputs[block] for block in sorted(blocks)))
         return _rows(count, sums[self.columns], y, y.squares)
 

@@ -1,6 +1,7 @@
 """The separate fits that one call makes, a subject or a subject's condition each."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +39,12 @@ class Cases:
                 every.append(Case(f"subject {subject!r} in condition {condition!r}", (i, j), own))
         self.present = [case for case in every if case.trials]
         self.absent = [case for case in every if not case.trials]
+
+    def only(self, number: int) -> "Cases":
+        """With this one of `present`, and no other's trials."""
+        other = copy(self)
+        other.present, other.absent = [self.present[number]], []
+        return other
 
     def variable(
         self, values: Sequence[Any], *dims: str, fill: Any = np.nan

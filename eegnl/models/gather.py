@@ -1,34 +1,37 @@
-"""A problem's moments: from the cache, sliced from a wider entry, or else from the samples."""
+"""A problem's moments: from a cache, sliced from a wider entry, or else from the samples."""
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import fields
+from functools import lru_cache, partial
 from typing import Any
 
+from eegnl.data import disk_cache
 from eegnl.data.shared_cache import CACHE, Key
-from eegnl.engine.accumulate import Design, Samples, Summed, input_moments, output_moments
 from eegnl.engine.arrays import Array
 from eegnl.engine.folds import Folds, Part
 from eegnl.engine.lags import Lags
 from eegnl.engine.moments import InputMoments, OutputMoments
-from eegnl.engine.parallel import parallel_map
+from eegnl.models.moment_sums import sum_inputs, sum_outputs
 from eegnl.models.problem import Problem
 
-# Long trials are cut into tasks of this many rows, to keep all cores busy and buffers small.
-_TASK_ROWS = 2**15
+# Past both, a wide model's many folds are summed again whenever they are needed. That costs little
+# beside the decomposition of each.
+_MOST_PARTS_HELD, _MOST_BYTES_HELD = 40, 2**27
 
-Piece = tuple[int, int, int]  # part, start, stop
 
-
-def gather_inputs(problem: Problem, folds: Folds) -> list[InputMoments]:
+def gather_inputs(problem: Problem, folds: Folds) -> Sequence[InputMoments]:
     """The input moments of each of `folds.parts`."""
+    lags, n_parts = problem.lags, len(folds.parts)
+    if n_parts > _MOST_PARTS_HELD and 8 * n_parts * len(lags.count) * lags.size > _MOST_BYTES_HELD:
+        return _OnDemand(problem, folds.parts)
 
     def sliced(variant: Any, moments: list[InputMoments]) -> list[InputMoments] | None:
         columns = _design_columns(problem, *variant)
-        return None if columns is None else [m.take(problem.lags, columns) for m in moments]
+        return None if columns is None else [m.take(lags, columns) for m in moments]
 
-    family = ("inputs", problem.rows_key, problem.pad_mean)
-    variant = (problem.x.columns, problem.lags)
-    return _gather(folds, family, variant, sliced, lambda parts: _sum_inputs(problem, parts))
+    family, variant = ("inputs", problem.rows_key, problem.pad_mean), (problem.x.columns, lags)
+    revive = partial(InputMoments, lags) if problem.lasting else None
+    return _gather(folds, family, variant, sliced, partial(sum_inputs, problem), revive)
 
 
 def gather_outputs(problem: Problem, folds: Folds) -> list[OutputMoments]:
@@ -43,7 +46,20 @@ def gather_outputs(problem: Problem, folds: Folds) -> list[OutputMoments]:
 
     family = ("outputs", problem.rows_key, problem.pad_mean, problem.y.origins)
     variant = (problem.x.columns, problem.lags, problem.y.columns)
-    return _gather(folds, family, variant, sliced, lambda parts: _sum_outputs(problem, parts))
+    revive = OutputMoments if problem.lasting else None
+    return _gather(folds, family, variant, sliced, partial(sum_outputs, problem), revive)
+
+
+class _OnDemand(Sequence[InputMoments]):
+    def __init__(self, problem: Problem, parts: Sequence[Part]) -> None:
+        self._parts = parts
+        self._sum = lru_cache(maxsize=16)(lambda part: sum_inputs(problem, [part])[0])
+
+    def __len__(self) -> int:
+        return len(self._parts)
+
+    def __getitem__(self, number: Any) -> Any:
+        return self._sum(self._parts[number])
 
 
 def _gather(
@@ -52,7 +68,9 @@ def _gather(
     variant: tuple[Hashable, ...],
     sliced: Callable[[Any, list[Any]], list[Any] | None],
     compute: Callable[[Sequence[Part]], list[Any]],
+    revive: Callable[..., Any] | None,
 ) -> list[Any]:
+    """`revive` makes moments of their arrays. Without it they stay out of the disk cache."""
     # Blocks and gaps are cached apart: a new lag window moves the gaps, but leaves the blocks.
     groups = [folds.blocks, folds.parts[len(folds.blocks) :]]
     families, key = [Key(family, parts) for parts in groups], Key(*variant)
@@ -63,13 +81,30 @@ def _gather(
     for i in new:
         slices = (sliced(other.items, moments) for other, moments in CACHE.variants(families[i]))
         found[i] = next(filter(None, slices), None)
+        if found[i] is None and revive and (arrays := disk_cache.get((families[i], key))):
+            found[i] = _from_arrays(arrays, len(groups[i]), revive)
     if missing := [i for i in new if found[i] is None]:
         computed = iter(compute([part for i in missing for part in groups[i]]))
         for i in missing:
             found[i] = [next(computed) for _ in groups[i]]
+            if revive and disk_cache.in_use():
+                disk_cache.put((families[i], key), _as_arrays(found[i]))
     for i in new:
         CACHE.put(families[i], key, found[i], sum(moments.nbytes for moments in found[i]))
     return found[0] + found[1]
+
+
+def _as_arrays(moments: Sequence[Any]) -> disk_cache.Arrays:
+    names = [field.name for field in fields(moments[0]) if field.name != "lags"]
+    return {f"{i} {name}": getattr(own, name) for i, own in enumerate(moments) for name in names}
+
+
+def _from_arrays(arrays: disk_cache.Arrays, count: int, revive: Callable[..., Any]) -> list[Any]:
+    each: list[dict[str, Any]] = [{} for _ in range(count)]
+    for label, values in arrays.items():
+        number, name = label.split()
+        each[int(number)][name] = values if values.ndim else values.item()
+    return [revive(**own) for own in each]
 
 
 def _places(wanted: Sequence[Hashable], held: Sequence[Hashable]) -> list[int] | None:
@@ -80,69 +115,3 @@ def _places(wanted: Sequence[Hashable], held: Sequence[Hashable]) -> list[int] |
 def _design_columns(problem: Problem, columns: Sequence[Hashable], lags: Lags) -> Array | None:
     inputs = _places(problem.x.columns, columns)
     return None if inputs is None else problem.lags.within(lags, inputs)
-
-
-def _pieces_by_trial(parts: Sequence[Part]) -> dict[int, list[Piece]]:
-    pieces: dict[int, list[Piece]] = defaultdict(list)
-    for number, part in enumerate(parts):
-        for trial, start, stop in part:
-            starts = range(start, stop, _TASK_ROWS)
-            pieces[trial] += [(number, a, min(a + _TASK_ROWS, stop)) for a in starts]
-    return pieces
-
-
-def _batches(pieces: Sequence[Piece]) -> Iterator[list[Piece]]:
-    """Short pieces go to a worker together."""
-    batch, rows = [], 0
-    for piece in pieces:
-        batch.append(piece)
-        rows += piece[2] - piece[1]
-        if rows >= _TASK_ROWS // 2:
-            yield batch
-            batch, rows = [], 0
-    if batch:
-        yield batch
-
-
-def repeats_of(problem: Problem, parts: Sequence[Part]) -> list[tuple[list[int], list[Piece]]]:
-    """The trials with one design and the same pieces, as repeats of a stimulus are, and those."""
-    groups = defaultdict(list)
-    for trial, pieces in _pieces_by_trial(parts).items():
-        groups[problem.design_key(trial), tuple(pieces)].append(trial)
-    return [(trials, list(pieces)) for (_, pieces), trials in groups.items()]
-
-
-def _sum_inputs(problem: Problem, parts: Sequence[Part]) -> list[InputMoments]:
-    def tasks() -> Iterator[tuple[Design, list[Piece], int]]:
-        for trials, pieces in repeats_of(problem, parts):
-            design = problem.design(trials[0])
-            yield from ((design, batch, len(trials)) for batch in _batches(pieces))
-
-    def run(task: tuple[Design, list[Piece], int]) -> list[tuple[int, InputMoments]]:
-        design, batch, count = task
-        return [(part, input_moments(design, a, b).times(count)) for part, a, b in batch]
-
-    return _add_up(parallel_map(run, tasks()), [InputMoments.zero(problem.lags)] * len(parts))
-
-
-def _sum_outputs(problem: Problem, parts: Sequence[Part]) -> list[OutputMoments]:
-    def tasks() -> Iterator[tuple[Design, Samples | Summed, list[Piece]]]:
-        for trials, pieces in repeats_of(problem, parts):
-            design = problem.design(trials[0])
-            ys = map(problem.y.read, trials)
-            y = Summed.of(ys, len(design.x.values)) if trials[1:] else next(ys)
-            yield from ((design, y, batch) for batch in _batches(pieces))
-
-    def run(task: tuple[Design, Samples | Summed, list[Piece]]) -> list[tuple[int, OutputMoments]]:
-        design, y, batch = task
-        return [(part, output_moments(design, y, a, b)) for part, a, b in batch]
-
-    zero = OutputMoments.zero(problem.lags, len(problem.y.columns))
-    return _add_up(parallel_map(run, tasks()), [zero] * len(parts))
-
-
-def _add_up(results: Iterator[list[tuple[int, Any]]], totals: list[Any]) -> list[Any]:
-    for result in results:
-        for part, moments in result:
-            totals[part] = totals[part] + moments
-    return totals

@@ -9,7 +9,7 @@ from eegnl.engine.arrays import Array, Mask
 from eegnl.engine.folds import Part
 from eegnl.engine.ncrf import Covariances
 from eegnl.engine.regression import Blocks, Regression, Rows
-from eegnl.models.gather import repeats_of
+from eegnl.models.moment_sums import repeats_of
 from eegnl.models.problem import Problem
 
 
@@ -47,7 +47,7 @@ def _channel_products(problem: Problem, parts: Sequence[Part]) -> Array:
         products = np.zeros((len(parts), len(problem.y.columns), len(problem.y.columns)))
         for trials, pieces in repeats_of(problem, parts):
             good = problem.design(trials[0]).good
-            for y in map(problem.y.read, trials):
+            for y in map(problem.y.open, trials):
                 for part, start, stop in pieces:
                     rows, _ = y.rows(start, stop, None if good is None else good[start:stop])
                     products[part] += rows.T @ rows

@@ -10,48 +10,81 @@ from functools import lru_cache
 
 import numpy as np
 
+from eegnl.data import cluster
 from eegnl.data.reporting import progress
 from eegnl.engine.accumulate import Summed, output_moments
 from eegnl.engine.arrays import Array
-from eegnl.engine.crossval import mean_of_known
 from eegnl.engine.moments import OutputMoments
 from eegnl.engine.parallel import parallel_map, serial_blas
 from eegnl.engine.penalty import Candidates
 from eegnl.engine.regression import Regression
 from eegnl.engine.ridge import Decomposition, correlation
-from eegnl.models.gather import repeats_of
+from eegnl.models.moment_sums import repeats_of
 from eegnl.models.pairings import Pairings
 from eegnl.models.problem import Problem
 from eegnl.models.ridge_fit import Batch, RidgeFit, make_batches, make_regression
 from eegnl.models.setup import Setup
+
+# The square matrices of this many bytes of folds are held at a time. Each lot costs a pass.
+_MOST_BYTES_HELD = 10**9
 
 
 def null_scores(
     setup: Setup, fits: Sequence[RidgeFit], pairings: Sequence[Pairings]
 ) -> list[Array]:
     """For each problem, the held-out r (pairing, outputs) as a mean over folds."""
+    choices = [fit.fold_choice for fit in fits]
+    if not cluster.active():
+        return _null_scores(setup, choices, pairings)
+    found = []
+    with progress("Chance level", len(fits)) as advance:
+        for own in cluster.spread(_of_one, zip(setup.each(), choices, pairings, strict=True)):
+            found.append(own)
+            advance()
+    return found
 
+
+def _of_one(task: tuple[Setup, Array, Pairings]) -> Array:
+    setup, choices, pairings = task
+    return _null_scores(setup, [choices], [pairings])[0]
+
+
+def _null_scores(
+    setup: Setup, choices: Sequence[Array], pairings: Sequence[Pairings]
+) -> list[Array]:
     def nbytes(problem: Problem, n_parts: int) -> int:
         designs = {problem.design_key(t): n for t, n in enumerate(problem.x.lengths)}
         return 16 * len(problem.y.columns) * (sum(designs.values()) + n_parts * problem.lags.size)
 
+    def lots(batch: Batch) -> list[range]:
+        folds = range(len(setup.folds[batch.members[0]].outer))
+        size = setup.lags.size if setup.columns is None else len(setup.columns)
+        step = max(1, _MOST_BYTES_HELD // (16 * size**2))
+        return [folds[start : start + step] for start in folds[::step]]
+
+    def score_batch(batch: Batch) -> Array:
+        regression, own = make_regression(setup, batch, lambda: None), pairings[batch.members[0]]
+        chosen, outputs = (
+            np.hstack([choices[m] for m in batch.members]),
+            _outputs(setup, batch, own),
+        )
+        sums, counts = np.zeros((2, len(own.shifts), regression.n_outputs))
+        for folds in lots(batch):
+            score = _scorer(regression, setup.search.candidates, chosen, folds)
+            scored = parallel_map(lambda p: score(outputs(p)), range(len(sums)))  # noqa: B023
+            for number, scores in enumerate(scored):
+                sums[number] += np.nansum(scores, axis=0)
+                counts[number] += (~np.isnan(scores)).sum(axis=0)
+                advance()
+        return sums / np.where(counts > 0, counts, np.nan)
+
     batches = list(make_batches(setup, nbytes))
     found: dict[int, Array] = {}
-    steps = sum(len(pairings[batch.members[0]].shifts) for batch in batches)
+    steps = sum(len(pairings[batch.members[0]].shifts) * len(lots(batch)) for batch in batches)
     with serial_blas(), progress("Chance level", steps) as advance:
         for batch in batches:
-            regression = make_regression(setup, batch, lambda: None)
-            choices = np.hstack([fits[member].fold_choice for member in batch.members])
-            score = _scorer(regression, setup.search.candidates, choices)
-            outputs = _outputs(setup, batch, pairings[batch.members[0]])
-            rows = []
-            numbers = range(len(pairings[batch.members[0]].shifts))
-            for row in parallel_map(lambda p: score(outputs(p)), numbers):  # noqa: B023
-                rows.append(row)
-                advance()
-            found.update(
-                zip(batch.members, np.hsplit(np.array(rows), len(batch.members)), strict=True)
-            )
+            each = np.hsplit(score_batch(batch), len(batch.members))
+            found.update(zip(batch.members, each, strict=True))
     return [found[i] for i in range(len(found))]
 
 
@@ -70,6 +103,8 @@ def _outputs(
     @lru_cache(maxsize=len(repeats))
     def summed(sources: tuple[int, ...], length: int) -> Summed:
         each = [Summed.of(map(problem.y.read, sources), length) for problem in problems]
+        if len(each) == 1:
+            return each[0]
         return Summed(np.hstack([y.values for y in each]), np.hstack([y.squares for y in each]))
 
     def outputs(number: int) -> list[OutputMoments]:
@@ -86,10 +121,10 @@ def _outputs(
 
 
 def _scorer(
-    regression: Regression, candidates: Candidates, choices: Array
+    regression: Regression, candidates: Candidates, choices: Array, lot: range
 ) -> Callable[[list[OutputMoments]], Array]:
-    """A function from other outputs to their score. Shape of choices: (folds, outputs)."""
-    folds = [frozenset(blocks) for blocks in regression.folds.outer]
+    """A function from other outputs to their scores on these folds. Both are (folds, outputs)."""
+    folds, choices = [frozenset(regression.folds.outer[k]) for k in lot], choices[list(lot)]
     needed = [(k, n) for k in range(len(folds)) for n in np.unique(candidates.which[choices[k]])]
 
     def decompose(task: tuple[int, int]) -> Decomposition:
@@ -108,6 +143,6 @@ def _scorer(
                 training.xy[:, own], candidates.alphas[choices[k, own]][None]
             )
             scores[k, own] = correlation(weights, covariances[k], test.xy[:, own], test.yy[own])[0]
-        return mean_of_known(scores, axis=0)
+        return scores
 
     return score

@@ -12,7 +12,7 @@ from eegnl.engine.crossval import train
 from eegnl.engine.folds import Folds
 from eegnl.engine.parallel import parallel_map, serial_blas
 from eegnl.engine.regression import Regression
-from eegnl.models.gather import repeats_of
+from eegnl.models.moment_sums import repeats_of
 from eegnl.models.problem import Problem
 from eegnl.models.ridge_fit import RidgeFit, make_batches, make_regression
 from eegnl.models.setup import Setup

@@ -8,9 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
+from eegnl.data import disk_cache
 from eegnl.data.shared_cache import CACHE, Key
-from eegnl.data.signal import Signal
-from eegnl.engine.accumulate import Design, Samples
+from eegnl.data.signal import Signal, Summary
+from eegnl.engine.accumulate import Design, Outputs, Repeats, Samples, Summed
 from eegnl.engine.arrays import Array, Mask
 from eegnl.engine.lags import Lags
 
@@ -30,27 +31,65 @@ class Side:
             for origin, signal in zip(self.origins, self.signals[0], strict=True)
             for column in signal.columns
         )
+        self.lasting = all(signal.lasting for own in self.signals for signal in own)
+
+    @cached_property
+    def _summary(self) -> Summary:
+        """By (trial, column). It may need the samples, so a cluster's client never asks for it."""
         summaries = [[signal.summary() for signal in own] for own in self.signals]
-        self._sums = np.array([np.concatenate([s.sums for s in own]) for own in summaries])
-        self._counts = np.array([np.concatenate([s.counts for s in own]) for own in summaries])
-        self.centre = self._sums.sum(axis=0) / np.maximum(self._counts.sum(axis=0), 1)
-        # A column with no sample at all counts as flat, and takes no rows from the others.
-        self.absent = self._counts.sum(axis=0) == 0
-        self.n_missing = np.array(self.lengths)[:, None] - self._counts  # (trial, column)
+        return Summary(
+            np.array([np.concatenate([s.sums for s in own]) for own in summaries]),
+            np.array([np.concatenate([s.counts for s in own]) for own in summaries]),
+        )
+
+    @cached_property
+    def centre(self) -> Array:
+        return self._summary.sums.sum(axis=0) / np.maximum(self._summary.counts.sum(axis=0), 1)
+
+    @cached_property
+    def absent(self) -> Mask:
+        """A column with no sample at all counts as flat, and takes no rows from the others."""
+        return self._summary.counts.sum(axis=0) == 0
+
+    @cached_property
+    def n_missing(self) -> Array:
+        """(trial, column)"""
+        return np.array(self.lengths)[:, None] - self._summary.counts
 
     def means(self, trial: int) -> Array:
-        return self._sums[trial] / np.maximum(self._counts[trial], 1)
+        return self._summary.sums[trial] / np.maximum(self._summary.counts[trial], 1)
 
     def read(self, trial: int) -> Samples:
         arrays = [signal.read() for signal in self.signals[trial]]
         values = arrays[0] if len(arrays) == 1 else np.hstack(arrays)
         return Samples(values, self.centre, bool(self.n_missing[trial].any()))
 
-    def bad(self, trial: int) -> Mask | None:
-        """The trial's bad samples (time, column), if it has any."""
-        if not self.n_missing[trial, ~self.absent].any():
-            return None
+    def open(self, trial: int) -> Samples:
+        """For a pass over stretches of rows. Where it can, each is read only in its turn."""
+        first, *rest = self.signals[trial]
+        if rest:
+            return self.read(trial)
+        return Samples(first.open(), self.centre, bool(self.n_missing[trial].any()))
+
+    def summed(self, trials: Sequence[int]) -> Outputs:
+        """The sum of trials of one length, for one pass."""
+        if len(trials) == 1:
+            return self.open(trials[0])
+        if any(s.stored and not s.page for trial in trials for s in self.signals[trial]):
+            return Summed.of(map(self.read, trials), self.lengths[trials[0]])  # one at a time
+        return Repeats([self.open(trial) for trial in trials])
+
+    def has_bad(self, trial: int) -> bool:
+        return bool(self.n_missing[trial, ~self.absent].any())
+
+    def bad(self, trial: int) -> Mask:
+        """The trial's bad samples, (time, column)."""
         return np.isnan(self.read(trial).values) & ~self.absent
+
+    def bad_rows(self, trial: int) -> Mask:
+        """The times at which any column is bad."""
+        values, pages = self.open(trial).values, self.signals[trial][0].pages()
+        return np.concatenate([np.isnan(values[rows]) @ ~self.absent for rows in pages])
 
 
 class Problem:
@@ -74,15 +113,24 @@ class Problem:
         return found
 
     def _find_good(self, trial: int) -> Array | None:
-        bad_x, bad_y = self.x.bad(trial), self.y.bad(trial)
-        if bad_x is None and bad_y is None:
+        if not (self.x.has_bad(trial) or self.y.has_bad(trial)):
             return None
-        bad = np.zeros(self.x.lengths[trial], dtype=bool)
-        if bad_x is not None:
-            bad |= self.lags.rows_reaching(bad_x)
-        if bad_y is not None:
-            bad |= bad_y.any(axis=1)
-        return np.packbits(~bad)
+
+        def find() -> disk_cache.Arrays:
+            bad = np.zeros(self.x.lengths[trial], dtype=bool)
+            if self.x.has_bad(trial):
+                bad |= self.lags.rows_reaching(self.x.bad(trial))
+            if self.y.has_bad(trial):
+                bad |= self.y.bad_rows(trial)
+            return {"bits": np.packbits(~bad)}
+
+        key = ("rows", self.x.columns, self.y.columns, self.lags, trial)
+        return disk_cache.arrays(key if self.lasting else None, find)["bits"]
+
+    @property
+    def lasting(self) -> bool:
+        """Whether its keys will mean the same in another process."""
+        return self.x.lasting and self.y.lasting
 
     @property
     def rows_key(self) -> Key:

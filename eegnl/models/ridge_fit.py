@@ -1,11 +1,14 @@
 """Fit and cross-validate many subjects' problems, sharing the work of those with one design."""
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from eegnl.data import cluster
 from eegnl.data.reporting import progress
 from eegnl.data.shared_cache import CACHE, Key
 from eegnl.engine.arrays import Array, Mask
@@ -68,15 +71,27 @@ POOLED = Estimator(cross_validate, train)
 
 @dataclass(frozen=True, eq=False)
 class _Scored:
-    batch: Batch
+    members: list[int]
     regression: Regression
     validated: Validated
+    centres: tuple[Array, Array]  # of the inputs, and of the members' outputs
+
+    def light(self) -> "_Scored":
+        """With only the summed moments, which are about the weights' size."""
+        return replace(self, regression=self.regression.without_parts())
 
 
 _Chosen = tuple[_Scored, Array, Array]  # with the choice for the weights, and each fold's
 
 
 def fit_ridge(setup: Setup, nested: bool, estimator: Estimator = POOLED) -> list[RidgeFit]:
+    """On the cluster, if one is in use."""
+    fit = _fit_on_cluster if cluster.active() else _fit_here
+    with serial_blas():
+        return fit(setup, nested, estimator)
+
+
+def _fit_here(setup: Setup, nested: bool, estimator: Estimator) -> list[RidgeFit]:
     candidates = setup.search.candidates
 
     def nbytes(problem: Problem, n_parts: int) -> int:
@@ -84,19 +99,43 @@ def fit_ridge(setup: Setup, nested: bool, estimator: Estimator = POOLED) -> list
 
     batches = list(make_batches(setup, nbytes))
     n_sets = sum(len(training_sets(setup.folds[batch.members[0]], nested)) for batch in batches)
-    steps = len(setup.problems) + n_sets * len(candidates.penalties)
+    with progress("Fitting", len(setup.problems) + n_sets * len(candidates.penalties)) as advance:
+        scored = (_validate(setup, batch, nested, estimator, advance) for batch in batches)
+        return _solve_all(setup, scored, estimator)
+
+
+def _fit_on_cluster(setup: Setup, nested: bool, estimator: Estimator) -> list[RidgeFit]:
+    """Workers score their problems. They also solve them, unless all must agree on a penalty."""
+    share, results = setup.search.share, []
+    task = partial(_score_alone if share else _fit_here, nested=nested, estimator=estimator)
+    with progress("Fitting", len(setup.problems)) as advance:
+        for number, result in enumerate(cluster.spread(task, setup.each())):
+            results += [replace(own, members=[number]) for own in result] if share else result
+            advance()
+    return _solve_all(setup, iter(results), estimator) if share else results
+
+
+def _score_alone(setup: Setup, nested: bool, estimator: Estimator) -> list[Any]:
+    (batch,) = make_batches(setup, lambda problem, n_parts: 1)
+    return [_validate(setup, batch, nested, estimator, lambda: None).light()]
+
+
+def _validate(
+    setup: Setup, batch: Batch, nested: bool, estimator: Estimator, advance: Callable[[], object]
+) -> _Scored:
+    regression = make_regression(setup, batch, advance)
+    validated = estimator.cross_validate(regression, setup.search.candidates, nested, advance)
+    problems = [setup.problems[member] for member in batch.members]
+    centres = problems[0].x.centre, np.concatenate([problem.y.centre for problem in problems])
+    return _Scored(batch.members, regression, validated, centres)
+
+
+def _solve_all(setup: Setup, batches: Iterator[_Scored], estimator: Estimator) -> list[RidgeFit]:
+    choose = _choose_together if setup.search.share else _choose_apart
     fits: dict[int, RidgeFit] = {}
-    with serial_blas(), progress("Fitting", steps) as advance:
-
-        def validate(batch: Batch) -> _Scored:
-            regression = make_regression(setup, batch, advance)
-            validated = estimator.cross_validate(regression, candidates, nested, advance)
-            return _Scored(batch, regression, validated)
-
-        choose = _choose_together if setup.search.share else _choose_apart
-        for scored, best, choices in choose(setup, map(validate, batches)):
-            solved = _solve(setup, scored, best, choices, estimator)
-            fits.update(zip(scored.batch.members, solved, strict=True))
+    for scored, best, choices in choose(setup, batches):
+        solved = _solve(setup, scored, best, choices, estimator)
+        fits.update(zip(scored.members, solved, strict=True))
     return [fits[i] for i in range(len(fits))]
 
 
@@ -129,7 +168,7 @@ def make_regression(setup: Setup, batch: Batch, advance: Callable[[], object]) -
 def _check_training_sets(regression: Regression, problem: Problem) -> None:
     folds, total = regression.folds, sum(problem.x.lengths)
     usable = regression.training_count(frozenset())
-    tested = [f for f in folds.outer if sum(regression.inputs[b].count for b in f) > 2]
+    tested = [f for f in folds.outer if regression.count_in(f) > 2]
     trained = [regression.training_count(frozenset(fold)) > 2 for fold in tested]
     if len(tested) >= 2 and all(trained):
         return
@@ -156,14 +195,13 @@ def _choose_apart(setup: Setup, batches: Iterator[_Scored]) -> Iterator[_Chosen]
 
 
 def _choose_together(setup: Setup, batches: Iterator[_Scored]) -> Iterator[_Chosen]:
-    """Until all are scored, each batch waits as its summed moments, about the weights' size."""
-    waiting = deque(replace(each, regression=each.regression.without_parts()) for each in batches)
-    members = [own for each in waiting for own in each.validated.split(len(each.batch.members))]
+    waiting = deque(each.light() for each in batches)
+    members = [own for each in waiting for own in each.validated.split(len(each.members))]
     axes, policy = list(setup.search.axes.values()), str(setup.search.share)
     best, choices = shared_choices(members, policy, axes, _n_sharing(setup))
     while waiting:
         scored = waiting.popleft()
-        n_members, n_folds = len(scored.batch.members), len(scored.validated.fold_scores)
+        n_members, n_folds = len(scored.members), len(scored.validated.fold_scores)
         yield scored, np.tile(best, n_members), np.tile(choices[:n_folds], n_members)
 
 
@@ -171,15 +209,14 @@ def _solve(
     setup: Setup, scored: _Scored, best: Array, choices: Array, estimator: Estimator
 ) -> list[RidgeFit]:
     regression, validated = scored.regression, scored.validated
-    problems: Sequence[Problem] = [setup.problems[member] for member in scored.batch.members]
-    candidates, width = setup.search.candidates, len(problems[0].y.columns)
+    candidates, width = setup.search.candidates, regression.n_outputs // len(scored.members)
     cv_score = mean_of_known(validated.fold_scores, axis=0)
     fold_score = at_choices(validated.fold_scores, choices)
     inner = None if validated.inner_scores is None else at_choices(validated.inner_scores, choices)
     weights, flat = estimator.train(regression, frozenset(), candidates, best)
     rows, inputs = regression.training_rows(frozenset()), setup.lags.inputs[regression.columns]
-    x_mean = rows.x_mean + problems[0].x.centre[inputs]
-    y_mean = rows.y_mean + np.concatenate([problem.y.centre for problem in problems])
+    x_mean = rows.x_mean + scored.centres[0][inputs]
+    y_mean = rows.y_mean + scored.centres[1]
     intercept = y_mean - x_mean @ weights
     return [
         RidgeFit(
@@ -194,5 +231,5 @@ def _solve(
             np.bincount(inputs, ~flat) == 0,
             rows.yy[own] == 0,
         )
-        for own in (slice(i * width, (i + 1) * width) for i in range(len(problems)))
+        for own in (slice(i * width, (i + 1) * width) for i in range(len(scored.members)))
     ]

@@ -1,7 +1,7 @@
 """All that a lagged regression on a Study needs, checked and ready: problems, folds, penalties."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from eegnl.data.contents import Contents
@@ -33,6 +33,23 @@ class Setup:
     folds: list[Folds]
     kinds: list[str]  # of folds
     columns: Array | None = None  # the design columns in the model, where it takes only some
+
+    def only(self, number: int) -> "Setup":
+        """One problem's setup, which holds no other's signals, to send to a worker."""
+        case, one = self.cases.present[number], slice(number, number + 1)
+        subject = list(self.contents.trials)[case.index[0]]
+        return replace(
+            self,
+            contents=replace(self.contents, trials={subject: case.trials}).narrowed(),
+            cases=self.cases.only(number),
+            terms=[term.of_trials(case.trials) for term in self.terms],
+            **{
+                name: getattr(self, name)[one] for name in ("problems", "stimuli", "folds", "kinds")
+            },
+        )
+
+    def each(self) -> Iterator["Setup"]:
+        return map(self.only, range(len(self.problems)))
 
 
 def make_setup(

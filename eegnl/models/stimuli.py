@@ -37,7 +37,7 @@ def _repeats(signals: Sequence[Signal]) -> Mask:
     distinct = list(dict.fromkeys(signals))
     same = np.eye(len(distinct), dtype=bool)
     if len(distinct) > 1:
-        starts = [signal.read()[:_MOST_COMPARED] for signal in distinct]
+        starts = [signal[:_MOST_COMPARED].copy() for signal in distinct]
         for column in range(distinct[0].shape[1]):
             same |= _correlations([start[:, column] for start in starts]) > _SAME
     index = [distinct.index(signal) for signal in signals]

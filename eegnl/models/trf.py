@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from eegnl.data.cluster import using
 from eegnl.data.derived import Feature, encode_feature
 from eegnl.data.study import Study, contents_of
 from eegnl.data.terms import Term, term_coords, term_number
@@ -38,6 +39,7 @@ def fit_trf(
     share_alpha: str | None = None,
     smooth: str | None = None,
     smoothness: Alphas = None,
+    client: Any = None,
 ) -> xr.Dataset:
     """Fit and cross-validate each subject's temporal response function by ridge regression.
 
@@ -79,6 +81,8 @@ def fit_trf(
     smooth, smoothness
         Also penalise differences between neighbouring "lags" or "bins", by `smoothness` times
         alpha: a number, a list of candidates, or None for a default grid that includes zero.
+    client
+        A `dask.distributed.Client`, whose workers then take a subject each.
 
     Returns
     -------
@@ -101,7 +105,8 @@ def fit_trf(
     penalty: dict[str, Any] = {"alpha": alpha, "smooth": smooth, "smoothness": smoothness}
     penalty["share_alpha"] = share_alpha
     setup = trf_setup(contents_of(study), features, tmin, tmax, cv=cv, by=by, **model, **penalty)
-    fits = fit_ridge(setup, bool(nested) and len(setup.search.candidates) > 1)
+    with using(client):
+        fits = fit_ridge(setup, bool(nested) and len(setup.search.candidates) > 1)
     attrs = {
         "model": "trf",
         "features": json.dumps([encode_feature(term.feature) for term in setup.terms]),

@@ -64,11 +64,11 @@ def remove_artifacts(
     heart = _guides(contents, ecg, roles.heart_channels(contents.channels))
     if eyes is None and heart is None:
         raise ValueError("eog and ecg are both False, so there is nothing to remove. Drop one.")
-    trials, notes = {}, []
+    artifacts, notes = {}, []
     with progress("ICA", len(contents.trials)) as advance:
-        for subject, own in contents.trials.items():
+        for subject in contents.trials:
             found = _decompose(contents, subject, eyes, heart, int(seed), int(n_components))
-            trials[subject] = tuple(map(found.remove, own)) if found.n_removed else own
+            artifacts[subject] = found
             notes.append(f"{subject}: {found.n_eye} eye, {found.n_removed - found.n_eye} heart")
             advance()
     if eyes == []:
@@ -77,7 +77,7 @@ def remove_artifacts(
     how += [] if eyes is None else [f"eyes by {', '.join(eyes) or 'frontal channels'}"]
     how += [] if heart is None else [f"heart by {', '.join(heart) or 'its rhythm'}"]
     step = f"ICA ({'; '.join(how)}) removed from {'; '.join(notes)}"
-    return Study(replace(contents, trials=trials, history=(*contents.history, step)))
+    return Study(contents.map_trials(lambda s, n, trial: artifacts[s].remove(trial), step))
 
 
 def _guides(contents: Contents, given: Any, by_name: list[str]) -> list[str] | None:
@@ -102,6 +102,8 @@ class _Artifacts:
         return self.unmixing.shape[1]
 
     def remove(self, trial: Trial) -> Trial:
+        if not self.n_removed:
+            return trial
         values, mixing = trial.eeg.read(), self.covariance @ self.unmixing
         dead = is_dead(values)
         alive = [channel for channel in self.picks if not dead[channel]]

@@ -1,5 +1,6 @@
 """The notch filter. The band-pass is `Study.filter`."""
 
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -41,18 +42,17 @@ def notch(study: Study, freqs: Any, *, harmonics: bool = False) -> Study:
 
 def notch_filter(sfreq: float, freqs: Any, harmonics: bool = False) -> Filter:
     """MNE's notch as a function of a (time, column) array without NaN."""
+    return partial(_notch, sfreq, _centres(sfreq, freqs, harmonics))
+
+
+def _notch(sfreq: float, freqs: list[float], values: Array) -> Array:
     import mne
 
-    centres = np.array(_centres(sfreq, freqs, harmonics))
+    centres, offset = np.array(freqs), offset_of(values)
     design = {"notch_widths": centres * _WIDTH, "trans_bandwidth": _TRANSITION}
-
-    def apply(values: Array) -> Array:
-        offset = offset_of(values)
-        rows = np.ascontiguousarray((values - offset).T, dtype=np.float64)
-        out = mne.filter.notch_filter(rows, sfreq, centres, copy=False, verbose="error", **design)
-        return out.T + offset
-
-    return apply
+    rows = np.ascontiguousarray((values - offset).T, dtype=np.float64)
+    out = mne.filter.notch_filter(rows, sfreq, centres, copy=False, verbose="error", **design)
+    return out.T + offset
 
 
 def _centres(sfreq: float, freqs: Any, harmonics: bool) -> list[float]:

@@ -1,9 +1,10 @@
 """Band-limited samples at any rate and from any start, and a Study at a new rate."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,6 @@ def resample(study: Study, sfreq: float) -> Study:
     rate = contents.sfreq
     kinds = {name: _feature_kinds(contents, name) for name in contents.feature_widths}
 
-    @cache
     def resampled(signal: Signal, name: str | None) -> Signal:
         n = max(1, round(len(signal) * sfreq / rate))
         if name is None:
@@ -49,8 +49,10 @@ def resample(study: Study, sfreq: float) -> Study:
             values = resample_feature(signal.read(), rate, sfreq, n, kinds[name])
         return Signal.of(values.astype(signal.dtype, copy=False))
 
+    shared = cache(resampled)
+
     def change(subject: str, number: int, trial: Trial) -> Trial:
-        features = {name: resampled(signal, name) for name, signal in trial.features.items()}
+        features = {name: shared(signal, name) for name, signal in trial.features.items()}
         return replace(trial, eeg=resampled(trial.eeg, None), features=features)
 
     changed = contents.map_trials(change, f"resampled from {rate:g} to {sfreq:g} Hz")
@@ -59,17 +61,17 @@ def resample(study: Study, sfreq: float) -> Study:
 
 def _feature_kinds(contents: Contents, name: str) -> list[str]:
     signals = dict.fromkeys(trial.features[name] for _, _, trial in contents)
-    return column_kinds([signal.read() for signal in signals])
+    return column_kinds(signal.read() for signal in signals)
 
 
-def column_kinds(trials: Sequence[Array]) -> list[str]:
+def column_kinds(trials: Iterable[Array]) -> list[str]:
     """For each column of a feature: "impulses", "steps", "non-negative" or "signed"."""
-    counts = np.zeros((4, trials[0].shape[1]))
+    counts: Any = 0
     for trial in trials:
         values = np.nan_to_num(trial)
         on = values != 0
         held = on[1:] & (values[1:] == values[:-1])
-        counts += [mask.sum(axis=0) for mask in (on, on[1:] & on[:-1], held, values < 0)]
+        counts += np.array([mask.sum(axis=0) for mask in (on, on[1:] & on[:-1], held, values < 0)])
     active, continued, held, negative = counts
     conditions = [continued < active / 3, held >= active / 2, negative == 0]
     return np.select(conditions, ["impulses", "steps", "non-negative"], "signed").tolist()

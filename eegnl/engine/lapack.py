@@ -1,0 +1,69 @@
+"""Three LAPACK routines, called so that other threads run meanwhile.
+
+SciPy's Python wrappers hold the interpreter's lock, which would leave all cores but one idle. So we
+call the function pointers that it publishes for Cython, as Numba does.
+"""
+
+import ctypes
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from eegnl.engine.arrays import Array
+
+_NAMES = ("dsytrd", "dorgtr", "dptsv")
+_BLOCK = 64  # columns of workspace, which lets LAPACK use matrix products
+
+
+@cache
+def _routines() -> dict[str, Any]:
+    """Empty where SciPy was built with another size of integer, or has stopped publishing them."""
+    from scipy.linalg import cython_lapack
+
+    capsule, text, pointer = ctypes.py_object, ctypes.c_char_p, ctypes.c_void_p
+    name_of = ctypes.PYFUNCTYPE(text, capsule)(("PyCapsule_GetName", ctypes.pythonapi))
+    address_of = ctypes.PYFUNCTYPE(pointer, capsule, text)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    routines = {}
+    for name in _NAMES:
+        published = getattr(cython_lapack, "__pyx_capi__", {}).get(name)
+        if published is None or not (signature := name_of(published)).endswith(b", int *)"):
+            return {}
+        prototype = ctypes.CFUNCTYPE(None, *[pointer] * signature.count(b"*"))
+        routines[name] = prototype(address_of(published, signature))
+    return routines
+
+
+def available() -> bool:
+    return bool(_routines())
+
+
+def _call(name: str, *arguments: bytes | int | Array) -> int:
+    """Arrays must be contiguous float64. Returns LAPACK's `info`."""
+    info = ctypes.c_int()
+
+    def address(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return value.ctypes.data
+        return value if isinstance(value, bytes) else ctypes.byref(ctypes.c_int(value))
+
+    _routines()[name](*map(address, arguments), ctypes.byref(info))
+    return info.value
+
+
+def tridiagonalise(matrix: Array) -> tuple[Array, Array, Array]:
+    """matrix = Q T Qᵀ, as T's diagonal, T's off-diagonal and Q. It may be overwritten."""
+    matrix, n = np.require(matrix, np.float64, ["C", "W"]), len(matrix)
+    diagonal, off, factors, work = np.empty(n), np.empty(n), np.empty(n), np.empty(_BLOCK * n)
+    _call("dsytrd", b"L", n, matrix, n, diagonal, off, factors, work, len(work))
+    _call("dorgtr", b"L", n, matrix, n, factors, work, len(work))
+    return diagonal, off[: n - 1], matrix.T
+
+
+def solve_tridiagonal(diagonal: Array, off: Array, rows: Array) -> Array | None:
+    """Solve T x = row for each of rows (k, n). None if T is not positive definite."""
+    n, solved = len(diagonal), np.array(rows, np.float64, order="C")
+    diagonal, off = np.array(diagonal, np.float64), np.array(off, np.float64)
+    return None if _call("dptsv", n, len(solved), diagonal, off, solved, n) else solved
