@@ -163,7 +163,7 @@ class Uploads:
             with self._lock:
                 self._make_room(upload.owner, size - upload.size, 0)
                 upload.size = size
-            upload.study = load_study(upload.copy)
+            upload.study = load_study(upload.copy, lasting=False)
         except Exception:
             self.remove(upload)
             raise

@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from eegnl._version import __version__
-from eegnl.data.reporting import listening, warn
+from eegnl.data.reporting import listening, progress, warn
 from eegnl.engine.parallel import one_core
 
 Task = TypeVar("Task")
@@ -68,6 +68,20 @@ def spread(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterato
     finally:
         if running and client.status == "running":
             client.cancel(list(running))
+
+
+def collect(
+    label: str, function: Callable[[Task], Result], tasks: Iterable[Task], count: int
+) -> list[Result]:
+    """All of `spread`'s results. Tasks that run here show their own progress."""
+    if not active():
+        return list(map(function, tasks))
+    results = []
+    with progress(label, count) as advance:
+        for result in spread(function, tasks):
+            results.append(result)
+            advance()
+    return results
 
 
 def _outcome(running: deque[Any]) -> Any:

@@ -42,6 +42,13 @@ def _n_workers() -> int:
     return max(1, min(min(threads, default=os.cpu_count() or 1), _MOST_WORKERS))
 
 
+def _let_go() -> None:
+    """Newer threadpoolctl heeds only the thread that set a limit, but another may lift ours."""
+    for library in _blas().lib_controllers:
+        if clear := getattr(library, "clear_controlling_thread", None):
+            clear()
+
+
 @contextmanager
 def one_core() -> Iterator[None]:
     """Keep this thread's work to itself, where a cluster has given the other cores other tasks."""
@@ -60,7 +67,9 @@ def serial_blas() -> Iterator[None]:
     with _lock:
         if _users == 0:
             _n_workers()  # counted before the limit hides it
+            _limit.callback(_let_go)
             _limit.enter_context(_blas().limit(limits=1))
+            _let_go()
         _users += 1
     try:
         yield

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from eegnl.data import cluster
 from eegnl.data.checks import as_list
 from eegnl.data.contents import Contents
 from eegnl.data.derived import Derived, Feature
@@ -19,7 +20,7 @@ from eegnl.features.bins import amplitude_bins
 from eegnl.features.level import DB_RANGE
 from eegnl.models.cautions import caution
 from eegnl.models.labelling import make_dataset, score_variables
-from eegnl.models.ridge_fit import fit_ridge
+from eegnl.models.ridge_fit import fit_series
 from eegnl.models.setup import Setup
 from eegnl.models.trf import Alphas
 from eegnl.models.trf_setup import trf_setup
@@ -45,6 +46,7 @@ def search_bins(
     channels: str | Sequence[str] | None = None,
     smooth: str | None = None,
     smoothness: Alphas = None,
+    client: Any = None,
 ) -> xr.Dataset:
     """Fit every combination of bin settings, and find each subject's best.
 
@@ -61,6 +63,8 @@ def search_bins(
         One value or several for each argument of `amplitude_bins`.
     channels
         The channels to fit, by default all. Their mean score decides.
+    client
+        A `dask.distributed.Client`, whose workers then take a subject and a setting each.
 
     Returns
     -------
@@ -87,10 +91,9 @@ def search_bins(
     # All are set up first, so that an impossible one is refused before the wait.
     setups = [_setup(contents, feature, tmin, tmax, options) for feature in features]
     outer, inner, notes = [], [], []
-    with progress("Searching bins", len(setups)) as advance:
-        for setup in setups:
-            with listening():  # one bar for the search, and only the winner's warnings
-                fits = fit_ridge(setup, nested=True)
+    with cluster.using(client), progress("Searching bins", len(setups)) as advance:
+        for setup, fits in zip(setups, fit_series(setups, nested=True), strict=True):
+            with listening():  # only the winner's warnings are given
                 notes.append(caution(setup, fits))
             outer.append([fit.fold_score for fit in fits])
             inner.append([fit.inner_score for fit in fits])

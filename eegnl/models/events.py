@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from eegnl.data import cluster
 from eegnl.data.reporting import warn
 from eegnl.data.study import Study, contents_of
 from eegnl.features.phonemes import Classes
@@ -33,6 +35,7 @@ def fit_events(
     calibration: str = "training",
     event_history: float = 0.0,
     min_events: int = 10,
+    client: Any = None,
 ) -> xr.Dataset:
     """Fit each label's probability of an onset given the EEG, and test it on every label.
 
@@ -70,6 +73,8 @@ def fit_events(
         the model and in the baseline.
     min_events
         A label with fewer events in some fold's training set is reported and left out.
+    client
+        A `dask.distributed.Client`, whose workers then take a subject each.
 
     Returns
     -------
@@ -97,10 +102,10 @@ def fit_events(
     recipe = make_recipe(contents, options, alpha)
     pooling, notes = choose_pooling(contents, classes, labels)
     names, sfreq = sorted(set(pooling.values())), contents.sfreq
-    fits = [
-        fit_subject(Subject(name, trials, sfreq, recipe, cv), pooling, names, sfreq, fewest)
-        for name, trials in contents.trials.items()
-    ]
+    subjects = (Subject(name, own, sfreq, recipe, cv) for name, own in contents.trials.items())
+    fit = partial(fit_subject, pooling=pooling, names=names, sfreq=sfreq, fewest=fewest)
+    with cluster.using(client):
+        fits = cluster.collect("Decoding", fit, subjects, len(contents.trials))
     notes += lost_events(fits, names, fewest)
     if not any(fit.decoding for fit in fits):
         raise ValueError(f"No label can be fitted. {' '.join(notes)}")

@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from eegnl.data import cluster
 from eegnl.data.checks import as_list, check_number, listing
 from eegnl.data.derived import Feature, encode_feature
 from eegnl.data.reporting import progress, warn
@@ -26,7 +28,7 @@ from eegnl.models.ncrf_fit import SourceFit, SourceModel, fit_sources
 from eegnl.models.noise import noise_matrix
 from eegnl.models.ridge_fit import Batch, make_batches, make_regression
 from eegnl.models.ridge_options import Seconds
-from eegnl.models.setup import Setup
+from eegnl.models.setup import Setup, by_problem
 from eegnl.models.trf import window_attribute
 from eegnl.models.trf_setup import trf_setup
 
@@ -50,6 +52,7 @@ def fit_ncrf(
     nested: bool = True,
     max_iter: int = 30,
     atom_width: float = ATOM_WIDTH,
+    client: Any = None,
 ) -> xr.Dataset:
     """Fit each subject's neuro-current response functions (NCRF): a TRF for every source.
 
@@ -77,6 +80,8 @@ def fit_ncrf(
     atom_width
         The standard deviation, in seconds, of the Gaussians that response functions are made of.
         Wider ones suit slow features, whose peaks the default draws too sharp.
+    client
+        A `dask.distributed.Client`, whose workers then take a subject each.
 
     Returns
     -------
@@ -111,7 +116,9 @@ def fit_ncrf(
     model = SourceModel(
         lead.gain, contents.channels, contents.reference, atoms, mus, nested, int(max_iter)
     )
-    fits = _fit_each(setup, model, noises)
+    by_case = [noises[case.index[0]] for case in setup.cases.present]
+    with cluster.using(client):
+        fits = by_problem("Fitting sources", partial(_fit_each, model), setup, by_case)
     notes = [*design_notes(setup), *_notes(setup, fits, mus)]
     for note in notes:
         warn(note)
@@ -157,15 +164,14 @@ def _check_size(lead: LeadField, lags: Lags) -> None:
         )
 
 
-def _fit_each(setup: Setup, model: SourceModel, noises: Sequence[Array | str]) -> list[SourceFit]:
+def _fit_each(model: SourceModel, setup: Setup, noises: Sequence[Array | str]) -> list[SourceFit]:
     fits: dict[int, SourceFit] = {}
     steps = sum(1 + model.n_steps(folds) for folds in setup.folds)
     with serial_blas(), progress("Fitting sources", steps) as advance:
         for batch in make_batches(setup, lambda problem, n_parts: 1):
             for i in batch.members:
                 regression = make_regression(setup, Batch(batch.key, [i]), advance)
-                noise = noises[setup.cases.present[i].index[0]]
-                fits[i] = fit_sources(model, setup.problems[i], regression, noise, advance)
+                fits[i] = fit_sources(model, setup.problems[i], regression, noises[i], advance)
     return [fits[i] for i in range(len(fits))]
 
 

@@ -10,7 +10,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from eegnl.data import cluster
 from eegnl.data.reporting import progress
 from eegnl.engine.accumulate import Summed, output_moments
 from eegnl.engine.arrays import Array
@@ -23,7 +22,7 @@ from eegnl.models.moment_sums import repeats_of
 from eegnl.models.pairings import Pairings
 from eegnl.models.problem import Problem
 from eegnl.models.ridge_fit import Batch, RidgeFit, make_batches, make_regression
-from eegnl.models.setup import Setup
+from eegnl.models.setup import Setup, by_problem
 
 # The square matrices of this many bytes of folds are held at a time. Each lot costs a pass.
 _MOST_BYTES_HELD = 10**9
@@ -34,19 +33,7 @@ def null_scores(
 ) -> list[Array]:
     """For each problem, the held-out r (pairing, outputs) as a mean over folds."""
     choices = [fit.fold_choice for fit in fits]
-    if not cluster.active():
-        return _null_scores(setup, choices, pairings)
-    found = []
-    with progress("Chance level", len(fits)) as advance:
-        for own in cluster.spread(_of_one, zip(setup.each(), choices, pairings, strict=True)):
-            found.append(own)
-            advance()
-    return found
-
-
-def _of_one(task: tuple[Setup, Array, Pairings]) -> Array:
-    setup, choices, pairings = task
-    return _null_scores(setup, [choices], [pairings])[0]
+    return by_problem("Chance level", _null_scores, setup, choices, pairings)
 
 
 def _null_scores(

@@ -15,7 +15,7 @@ from eegnl.engine.regression import Regression
 from eegnl.models.moment_sums import repeats_of
 from eegnl.models.problem import Problem
 from eegnl.models.ridge_fit import RidgeFit, make_batches, make_regression
-from eegnl.models.setup import Setup
+from eegnl.models.setup import Setup, by_problem
 
 _CLIP = 3.0  # standard deviations; beyond them a few samples would decide the cube
 # The moments are those of 1, z, the square, the cube and the EEG.
@@ -29,7 +29,10 @@ def curve_scores(setup: Setup, fits: Sequence[RidgeFit]) -> list[Array]:
     z is the standardised prediction of the fold's own TRF, of a feature of one column. Neither
     the TRF nor the curve has seen the samples that score them.
     """
+    return by_problem("Fitting", _curve_scores, setup, fits)
 
+
+def _curve_scores(setup: Setup, fits: Sequence[RidgeFit]) -> list[Array]:
     def nbytes(problem: Problem, n_parts: int) -> int:
         return 8 * n_parts * problem.lags.size * len(problem.y.columns)
 

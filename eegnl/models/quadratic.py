@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from eegnl.data import cluster
 from eegnl.data.derived import Feature, encode_feature
 from eegnl.data.reporting import warn
 from eegnl.data.study import Study, contents_of
@@ -20,7 +22,7 @@ from eegnl.models.quadratic_runs import SELECTION_NOTE, significant_runs
 from eegnl.models.quadratic_setup import linear_setup, quadratic_setup
 from eegnl.models.quadratic_terms import kernel_of
 from eegnl.models.ridge_fit import POOLED, Estimator, RidgeFit, fit_ridge
-from eegnl.models.setup import Setup
+from eegnl.models.setup import Setup, by_problem
 from eegnl.models.trf import Alphas
 
 _AVERAGED = Estimator(cross_validate_averaged, train_averaged)
@@ -42,6 +44,7 @@ def fit_quadratic(
     by: str | None = None,
     nested: bool = True,
     protocol: str = "pooled",
+    client: Any = None,
 ) -> xr.Dataset:
     """Fit and cross-validate a quadratic model, and a linear one on the same samples and folds.
 
@@ -70,6 +73,8 @@ def fit_quadratic(
         "pooled" fits one model to all training samples, and averages r over all folds. "paper"
         averages the models of single runs, and averages r over the runs in which it is positive
         with p < 0.01. That selection biases the scores upward.
+    client
+        A `dask.distributed.Client`, whose workers then take a subject each.
 
     Returns
     -------
@@ -97,20 +102,15 @@ def fit_quadratic(
     contents, paper = contents_of(study), protocol == "paper"
     setup, grid = quadratic_setup(contents, feature, (tmin, tmax), quadratic, step, **options)
     estimator, linear = _AVERAGED if paper else POOLED, linear_setup(setup)
-    fits, linear_fits = (
-        fit_ridge(own, bool(nested) and len(own.search.candidates) > 1, estimator)
-        for own in (setup, linear)
-    )
+    with cluster.using(client):
+        both = by_problem("Fitting", partial(_fit_both, bool(nested), estimator), setup)
+    fits, linear_fits, excerpts, linear_excerpts = zip(*both, strict=True)
     rival = _model_variables(linear, linear_fits, paper)
     variables = {
         **_kernel_variables(setup, fits, len(grid)),
         **_model_variables(setup, fits, paper),
         **{f"linear_{name}": value for name, value in rival.items() if name not in _SHARED},
-        **_excerpt_variables(
-            setup,
-            held_out_excerpts(linear, linear_fits, estimator, round(study.sfreq)),
-            held_out_excerpts(setup, fits, estimator, round(study.sfreq)),
-        ),
+        **_excerpt_variables(setup, linear_excerpts, excerpts),
     }
     notes = [caution(setup, fits), SELECTION_NOTE * paper]
     if paper:
@@ -133,6 +133,16 @@ def fit_quadratic(
         "notes": "\n".join(filter(None, notes)),
     }
     return make_dataset(setup, variables, _coords(setup, grid, variables), attrs)
+
+
+def _fit_both(nested: bool, estimator: Estimator, setup: Setup) -> list[tuple[Any, ...]]:
+    """For each problem, the quadratic and the linear fit, and an excerpt of each."""
+    setups, length = (setup, linear_setup(setup)), round(setup.contents.sfreq)
+    fits = [fit_ridge(own, nested and len(own.search.candidates) > 1, estimator) for own in setups]
+    excerpts = [
+        held_out_excerpts(*own, estimator, length) for own in zip(setups, fits, strict=True)
+    ]
+    return list(zip(*fits, *excerpts, strict=True))
 
 
 def _blanked(weights: Array, fit: RidgeFit) -> Array:

@@ -8,7 +8,6 @@ from scipy.special import betainc
 
 from eegnl.engine.arrays import Array
 from eegnl.engine.crossval import mean_of_known
-from eegnl.models.gather import gather_inputs
 from eegnl.models.ridge_fit import RidgeFit
 from eegnl.models.setup import Setup
 
@@ -21,9 +20,8 @@ SELECTION_NOTE = (
 
 def significant_runs(setup: Setup, fits: Sequence[RidgeFit]) -> dict[str, Any]:
     scores, shares, ps = [], [], []
-    for problem, folds, fit in zip(setup.problems, setup.folds, fits, strict=True):
-        counts = np.array([run.count for run in gather_inputs(problem, folds)])
-        p = _pearson_p(fit.fold_score, counts[:, None])
+    for fit in fits:
+        p = _pearson_p(fit.fold_score, fit.fold_samples[:, None])
         passed = (fit.fold_score > 0) & (p < _LEVEL)
         scores.append(mean_of_known(np.where(passed, fit.fold_score, np.nan), axis=0))
         shares.append(mean_of_known(np.where(np.isnan(p), np.nan, passed), axis=0))

@@ -1,15 +1,16 @@
 """Fit and cross-validate many subjects' problems, sharing the work of those with one design."""
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import tee
 from typing import Any
 
 import numpy as np
 
 from eegnl.data import cluster
-from eegnl.data.reporting import progress
+from eegnl.data.reporting import listening, progress
 from eegnl.data.shared_cache import CACHE, Key
 from eegnl.engine.arrays import Array, Mask
 from eegnl.engine.crossval import (
@@ -28,7 +29,7 @@ from eegnl.engine.regression import Blocks, Regression
 from eegnl.engine.sharing import shared_choices
 from eegnl.models.gather import gather_inputs, gather_outputs
 from eegnl.models.problem import Problem
-from eegnl.models.setup import Setup
+from eegnl.models.setup import Setup, by_problem
 
 # Subjects are solved together until their arrays take this many bytes.
 _BATCH_BYTES = 2**27
@@ -46,6 +47,7 @@ class RidgeFit:
     fold_score: Array  # (folds, outputs), at fold_choice
     inner_score: Array | None  # the same, but on the other folds: what fold_choice was chosen by
     n_samples: int
+    fold_samples: Array  # (folds,): how many each fold scores
     flat_inputs: Mask
     flat_outputs: Mask
 
@@ -86,9 +88,29 @@ _Chosen = tuple[_Scored, Array, Array]  # with the choice for the weights, and e
 
 def fit_ridge(setup: Setup, nested: bool, estimator: Estimator = POOLED) -> list[RidgeFit]:
     """On the cluster, if one is in use."""
-    fit = _fit_on_cluster if cluster.active() else _fit_here
+    options: dict[str, Any] = {"nested": nested, "estimator": estimator}
+    if not (cluster.active() and setup.search.share):
+        return by_problem("Fitting", partial(_fit_here, **options), setup)
+    # Workers can only score their problems, since all must agree on a penalty.
+    scored = by_problem("Fitting", partial(_score_alone, **options), setup)
     with serial_blas():
-        return fit(setup, nested, estimator)
+        numbered = (replace(own, members=[number]) for number, own in enumerate(scored))
+        return _solve_all(setup, numbered, estimator)
+
+
+def fit_series(setups: Iterable[Setup], nested: bool) -> Iterator[list[RidgeFit]]:
+    """Fit each setup quietly. A cluster takes the next ones meanwhile, so few subjects fill it."""
+    if cluster.active():
+        setups, ahead = tee(setups)
+        tasks = (own for setup in ahead if not setup.search.share for own in setup.each())
+        pending = cluster.spread(partial(_fit_here, nested=nested, estimator=POOLED), tasks)
+    for setup in setups:
+        with listening():
+            if cluster.active() and not setup.search.share:
+                fits = [next(pending)[0] for _ in setup.problems]
+            else:
+                fits = fit_ridge(setup, nested)
+        yield fits
 
 
 def _fit_here(setup: Setup, nested: bool, estimator: Estimator) -> list[RidgeFit]:
@@ -99,23 +121,13 @@ def _fit_here(setup: Setup, nested: bool, estimator: Estimator) -> list[RidgeFit
 
     batches = list(make_batches(setup, nbytes))
     n_sets = sum(len(training_sets(setup.folds[batch.members[0]], nested)) for batch in batches)
-    with progress("Fitting", len(setup.problems) + n_sets * len(candidates.penalties)) as advance:
+    steps = len(setup.problems) + n_sets * len(candidates.penalties)
+    with serial_blas(), progress("Fitting", steps) as advance:
         scored = (_validate(setup, batch, nested, estimator, advance) for batch in batches)
         return _solve_all(setup, scored, estimator)
 
 
-def _fit_on_cluster(setup: Setup, nested: bool, estimator: Estimator) -> list[RidgeFit]:
-    """Workers score their problems. They also solve them, unless all must agree on a penalty."""
-    share, results = setup.search.share, []
-    task = partial(_score_alone if share else _fit_here, nested=nested, estimator=estimator)
-    with progress("Fitting", len(setup.problems)) as advance:
-        for number, result in enumerate(cluster.spread(task, setup.each())):
-            results += [replace(own, members=[number]) for own in result] if share else result
-            advance()
-    return _solve_all(setup, iter(results), estimator) if share else results
-
-
-def _score_alone(setup: Setup, nested: bool, estimator: Estimator) -> list[Any]:
+def _score_alone(setup: Setup, nested: bool, estimator: Estimator) -> list[_Scored]:
     (batch,) = make_batches(setup, lambda problem, n_parts: 1)
     return [_validate(setup, batch, nested, estimator, lambda: None).light()]
 
@@ -228,6 +240,7 @@ def _solve(
             fold_score[:, own],
             None if inner is None else inner[:, own],
             int(rows.count),
+            np.array([regression.count_in(blocks) for blocks in regression.folds.outer]),
             np.bincount(inputs, ~flat) == 0,
             rows.yy[own] == 0,
         )

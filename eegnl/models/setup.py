@@ -1,9 +1,11 @@
 """All that a lagged regression on a Study needs, checked and ready: problems, folds, penalties."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
+from eegnl.data import cluster
 from eegnl.data.contents import Contents
 from eegnl.data.terms import Term
 from eegnl.engine.arrays import Array
@@ -15,6 +17,8 @@ from eegnl.models.problem import Problem, Side
 from eegnl.models.ridge_options import check_cv
 from eegnl.models.search import Search
 from eegnl.models.stimuli import choose_folds, stimulus_numbers
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,24 @@ class Setup:
 
     def each(self) -> Iterator["Setup"]:
         return map(self.only, range(len(self.problems)))
+
+
+def by_problem(
+    label: str, function: Callable[..., list[Result]], setup: Setup, *lists: Sequence[Any]
+) -> list[Result]:
+    """function(setup, *lists), which takes and gives an entry for each problem.
+
+    Here it gets all at once, and can share their work. On a cluster, each is a task.
+    """
+    if not cluster.active():
+        return function(setup, *lists)
+    tasks = zip(setup.each(), *lists, strict=True)
+    return cluster.collect(label, partial(_of_one, function), tasks, len(setup.problems))
+
+
+def _of_one(function: Callable[..., list[Result]], task: tuple[Any, ...]) -> Result:
+    setup, *entries = task
+    return function(setup, *([entry] for entry in entries))[0]
 
 
 def make_setup(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from eegnl.data.cluster import using
+from eegnl.data import cluster
 from eegnl.data.derived import Feature, encode_feature
 from eegnl.data.study import Study, contents_of
 from eegnl.data.terms import Term, term_coords, term_number
@@ -105,7 +105,7 @@ def fit_trf(
     penalty: dict[str, Any] = {"alpha": alpha, "smooth": smooth, "smoothness": smoothness}
     penalty["share_alpha"] = share_alpha
     setup = trf_setup(contents_of(study), features, tmin, tmax, cv=cv, by=by, **model, **penalty)
-    with using(client):
+    with cluster.using(client):
         fits = fit_ridge(setup, bool(nested) and len(setup.search.candidates) > 1)
     attrs = {
         "model": "trf",

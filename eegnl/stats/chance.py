@@ -1,10 +1,12 @@
 """How well a model scores when the EEG has nothing to do with the sound."""
 
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from eegnl.data import cluster
 from eegnl.data.checks import check_choice
 from eegnl.data.reporting import warn
 from eegnl.data.study import Study, contents_of
@@ -21,7 +23,13 @@ MOST_PERMUTATIONS = 10_000
 
 
 def chance_level(
-    fit: xr.Dataset, study: Study, method: str = "shift", n: int = 100, seed: int = 0
+    fit: xr.Dataset,
+    study: Study,
+    method: str = "shift",
+    n: int = 100,
+    seed: int = 0,
+    *,
+    client: Any = None,
 ) -> xr.Dataset:
     """Refit and rescore a model n times, with the link between sound and EEG broken.
 
@@ -37,6 +45,8 @@ def chance_level(
         "mismatch" pairs each stimulus with the EEG of another.
     n, seed
         How many refits, and which.
+    client
+        A `dask.distributed.Client`, whose workers then take a subject each.
 
     Returns
     -------
@@ -64,11 +74,13 @@ def chance_level(
     )
     if coarse:
         warn(note)
-    fits = fit_ridge(setup, nested=len(setup.search.candidates) > 1)
+    with cluster.using(client):
+        fits = fit_ridge(setup, nested=len(setup.search.candidates) > 1)
+        null = null_scores(setup, fits, pairings)
     output = "channel" if setup.forward else "feature"
     variables = {
         "score": setup.cases.variable([mean_of_known(f.fold_score, 0) for f in fits], output),
-        "null": setup.cases.variable(null_scores(setup, fits, pairings), "permutation", output),
+        "null": setup.cases.variable(null, "permutation", output),
     }
     attrs = {
         "model": "chance",

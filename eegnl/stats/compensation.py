@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from eegnl.data import cluster
 from eegnl.data.checks import as_list, check_choice, check_distinct
 from eegnl.data.labels import channel_coords, study_attrs, subject_coords
 from eegnl.data.reporting import listening, progress, warn
@@ -89,6 +90,7 @@ def compensation_scores(
     n_null: int = 0,
     shift: str = "residual",
     seed: int = 0,
+    client: Any = None,
     **options: Any,
 ) -> xr.Dataset:
     """Score models fitted to compensated EEG on held-out EEG that was left untouched.
@@ -109,6 +111,8 @@ def compensation_scores(
     n_null, shift, seed
         How often to repeat it all on surrogates. Shifting the "residual" against the sound leaves
         a purely linear response, and shifting the "eeg" leaves none.
+    client
+        A `dask.distributed.Client`, whose workers then take a subject each.
 
     Returns
     -------
@@ -127,18 +131,12 @@ def compensation_scores(
     comparison = Comparison.of(methods, n_bins, discard, n_null, shift, seed)
     if not is_count(n_folds) or n_folds < 2:
         raise ValueError(f"n_folds is {n_folds!r}. Pass a whole number, 2 or more.")
-    notes: list[str] = []
-    fit = partial(noted_fit, notes, model, (features, tmin, tmax), options)
-    scores = np.empty((len(study.subjects), 1 + n_null, n_folds), dtype=object)
-    with progress("Scoring", scores.size) as advance:
-        for row, subject in zip(scores, study.subjects, strict=True):
-            surrogates = Surrogates(study.sel(subject), features, tmin, tmax, options.get("by"))
-            folds = surrogates.setup(int(n_folds)).folds[0]
-            for number, version in enumerate(comparison.versions(surrogates)):
-                for fold in range(n_folds):
-                    row[number, fold] = _score_fold(version, folds, fold, fit, comparison)
-                    advance()
-    by_fold = np.array(scores.tolist())
+    by, names = options.get("by"), study.subjects
+    subjects = (Surrogates(study.sel(name), features, tmin, tmax, by) for name in names)
+    score = partial(_score_subject, model, options, comparison, int(n_folds))
+    with cluster.using(client):
+        found = cluster.collect("Scoring", score, subjects, len(names))
+    by_fold, notes = np.array([own for own, _ in found]), [n for _, own in found for n in own]
     means, dims = mean_of_known(by_fold, axis=2), ("rule", "channel")
     variables = {
         "score": (("subject", *dims), means[:, 0]),
@@ -149,6 +147,26 @@ def compensation_scores(
     coords |= subject_coords(contents, {*variables, *coords, "fold", "permutation"})
     attrs = {"model": "compensation scores", **comparison.attrs, "notes": given_once(notes)}
     return xr.Dataset(variables, coords, attrs | study_attrs(contents))
+
+
+def _score_subject(
+    model: Callable[..., xr.Dataset],
+    options: dict[str, Any],
+    comparison: Comparison,
+    n_folds: int,
+    subject: Surrogates,
+) -> tuple[Array, list[str]]:
+    """The held-out r (version, fold, rule, channel), and the fits' warnings."""
+    notes: list[str] = []
+    fit = partial(noted_fit, notes, model, (subject.features, subject.tmin, subject.tmax), options)
+    folds, scores = subject.setup(n_folds).folds[0], []
+    label, n_versions = f"Scoring {subject.study.subjects[0]}", 1 + comparison.n_null
+    with progress(label, n_versions * n_folds) as advance:
+        for version in comparison.versions(subject):
+            for fold in range(n_folds):
+                scores.append(_score_fold(version, folds, fold, fit, comparison))
+                advance()
+    return np.reshape(scores, (n_versions, n_folds, *scores[0].shape)), notes
 
 
 def noted_fit(

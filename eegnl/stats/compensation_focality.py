@@ -1,10 +1,12 @@
 """Are sources "more precise and synchronized" after compensation, and more so than by chance?"""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
+from eegnl.data import cluster
 from eegnl.data.labels import study_attrs
 from eegnl.data.reporting import progress
 from eegnl.data.study import Study, contents_of
@@ -29,6 +31,7 @@ def compensation_sources(
     shift: str = "residual",
     seed: int = 0,
     truth: xr.Dataset | None = None,
+    client: Any = None,
     **options: Any,
 ) -> xr.Dataset:
     """The paper's workflow in numbers: fit an NCRF, compensate, refit, and measure both fits.
@@ -44,6 +47,8 @@ def compensation_sources(
         As in `compensation_scores`.
     truth
         As in `focality`, for the localisation `error`.
+    client
+        A `dask.distributed.Client`, whose workers then take a subject each.
 
     Returns
     -------
@@ -64,17 +69,11 @@ def compensation_sources(
     comparison = Comparison.of(methods, n_bins, discard, n_null, shift, seed)
     if options.get("by") is not None:
         raise ValueError("Compare one condition at a time: pass study.sel(condition=...), not by.")
-    notes: list[str] = []
-    n_fits = len(study.subjects) * len(comparison.methods) * (1 + n_null)
-    with progress("Comparing sources", n_fits) as advance:
-
-        def fit(own: Study, **fixed: Any) -> xr.Dataset:
-            result = noted_fit(notes, fit_ncrf, (features, tmin, tmax), options | fixed, own)
-            advance()
-            return result
-
-        subjects = (Surrogates(study.sel(name), features, tmin, tmax) for name in study.subjects)
-        each = [_compare(own, comparison, fit, truth) for own in subjects]
+    subjects = (Surrogates(study.sel(name), features, tmin, tmax) for name in study.subjects)
+    compare = partial(_compare, comparison, options, truth)
+    with cluster.using(client):
+        found = cluster.collect("Comparing sources", compare, subjects, len(study.subjects))
+    each, notes = [own for own, _ in found], [note for _, own in found for note in own]
     every = xr.concat(each, "subject").transpose("subject", "permutation", "rule", ...)
     result = every.isel(permutation=0)
     if n_null:
@@ -85,20 +84,27 @@ def compensation_sources(
 
 
 def _compare(
-    surrogates: Surrogates,
-    comparison: Comparison,
-    fit: Callable[..., xr.Dataset],
-    truth: xr.Dataset | None,
-) -> xr.Dataset:
+    comparison: Comparison, options: dict[str, Any], truth: xr.Dataset | None, subject: Surrogates
+) -> tuple[xr.Dataset, list[str]]:
+    """One subject's measures, and the fits' warnings."""
+    notes: list[str] = []
+    fixed: dict[str, float] = {}
+    model, rows = (subject.features, subject.tmin, subject.tmax), []
+    n_fits = len(comparison.methods) * (1 + comparison.n_null)
+
+    def fit(own: Study) -> xr.Dataset:
+        result = noted_fit(notes, fit_ncrf, model, options | fixed, own)
+        advance()
+        return result
+
     def measure(own: xr.Dataset) -> xr.Dataset:
         return focality(own, truth).assign(own_score=own.score.mean("channel"))
 
-    fixed: dict[str, float] = {}
-    rows = []
-    for version in comparison.versions(surrogates):
-        first = fit(version, **fixed)
-        fixed, row = {"mu": first.best_mu.item()}, [measure(first)]
-        for compensated in comparison.compensated(version, predict(first, version)):
-            row.append(measure(fit(compensated, **fixed)))
-        rows.append(xr.concat(row, "rule"))
-    return xr.concat(rows, "permutation").assign_coords(mu=("subject", [fixed["mu"]]))
+    with progress(f"Comparing sources of {subject.study.subjects[0]}", n_fits) as advance:
+        for version in comparison.versions(subject):
+            first = fit(version)
+            fixed, row = {"mu": first.best_mu.item()}, [measure(first)]
+            for compensated in comparison.compensated(version, predict(first, version)):
+                row.append(measure(fit(compensated)))
+            rows.append(xr.concat(row, "rule"))
+    return xr.concat(rows, "permutation").assign_coords(mu=("subject", [fixed["mu"]])), notes

@@ -1,11 +1,14 @@
 """How well onsets are decoded when they have nothing to do with the EEG."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import fft, ndimage, stats
 
+from eegnl.data import cluster
 from eegnl.data.checks import check_choice, listing, place
 from eegnl.data.reporting import progress, warn
 from eegnl.data.study import Study
@@ -20,6 +23,8 @@ Move = Callable[[int, Marks, np.random.Generator], Array]
 
 _NEAR = 0.02  # s: an onset this close to another has landed on it
 _MANY_LAND = 0.3  # of the onsets that chance would not land
+_DRAWS_PER_TASK = 25  # enough to outweigh the reading of a subject
+_LABEL = "Refitting to moved onsets"
 
 
 def event_chance(
@@ -29,6 +34,8 @@ def event_chance(
     n: int = 100,
     seed: int = 0,
     labels: str | Sequence[str] | None = None,
+    *,
+    client: Any = None,
 ) -> xr.Dataset:
     """Refit and rescore each label n times, with its onsets moved.
 
@@ -42,6 +49,8 @@ def event_chance(
         them, and warns.
     n, seed
         How many refits, and which.
+    client
+        A `dask.distributed.Client`, whose workers then take some of a subject's refits each.
 
     Returns
     -------
@@ -62,16 +71,18 @@ def event_chance(
     subjects, names = names_in(fit, "subject"), names_in(fit, "trained", labels)
     matrix = with_dim(with_dim(fit.per_event, "subject"), "trained")
     score = np.array([matrix.sel(trained=name, tested=name).values for name in names]).T
-    null = np.full((len(subjects), n, len(names)), np.nan)
-    periodic: set[str] = set()
-    with progress("Refitting to moved onsets", len(subjects) * n) as advance:
-        for number, subject in enumerate(subjects):
-            fitted = Fitted(fit, study, subject, names)
-            real = _by_trial(fitted, np.isfinite(score[number]))
-            move = _scatter(fitted) if method == "random" else _shift(fitted, real, periodic)
-            for draw in range(n):
-                null[number, draw] = _refit(fitted, real, move, (seed, draw))
-                advance()
+    with cluster.using(client):
+        step = _DRAWS_PER_TASK if cluster.active() else n
+        lots = [range(n)[start : start + step] for start in range(0, n, step)]
+        tasks = (
+            (Fitted(fit, study, subject, names), np.isfinite(own), draws)
+            for subject, own in zip(subjects, score, strict=True)
+            for draws in lots
+        )
+        refit = partial(_refits, method, seed)
+        found = cluster.collect(_LABEL, refit, tasks, len(subjects) * len(lots))
+    null = np.vstack([scores for scores, _ in found]).reshape(len(subjects), n, len(names))
+    periodic = {label for _, own in found for label in own}
     note = (
         f"The events {listing(sorted(periodic))} are periodic, so the shifts that land on them "
         "were left out. Other shifts stay locked to the response too, which makes this null "
@@ -88,6 +99,19 @@ def event_chance(
         inherited(fit, "event chance") | {"method": method, "n": n, "seed": seed, "notes": note},
     )
     return result.assign(threshold=upper_limit(result.null), p=p_value(result.score, result.null))
+
+
+def _refits(method: str, seed: int, task: tuple[Fitted, Mask, range]) -> tuple[Array, set[str]]:
+    """The scores (draw, label), and the labels whose onsets recur."""
+    fitted, kept, draws = task
+    real, scores = _by_trial(fitted, kept), []
+    periodic: set[str] = set()
+    move = _scatter(fitted) if method == "random" else _shift(fitted, real, periodic)
+    with progress(f"{_LABEL}: {fitted.subject.name}", len(draws)) as advance:
+        for draw in draws:
+            scores.append(_refit(fitted, real, move, (seed, draw)))
+            advance()
+    return np.array(scores), periodic
 
 
 def _by_trial(fitted: Fitted, kept: Mask) -> list[Marks]:

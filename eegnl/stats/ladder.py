@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from eegnl.data import cluster
 from eegnl.data.checks import check_known
 from eegnl.data.contents import Contents
 from eegnl.data.reporting import listening, progress, warn
@@ -60,6 +61,7 @@ def compare(
     cv: str | int | None = None,
     n_shifts: int = N_SHIFTS,
     seed: int = 0,
+    client: Any = None,
 ) -> xr.Dataset:
     """Score a linear model and five nonlinear ones on the same folds, and name the nonlinearity.
 
@@ -82,6 +84,8 @@ def compare(
         repeated stimulus.
     n_shifts, seed
         How many circular shifts give the chance level, and which. 0 leaves it out.
+    client
+        A `dask.distributed.Client`, whose workers then take a subject each.
 
     Returns
     -------
@@ -113,7 +117,7 @@ def compare(
     plain = trf_setup(contents, feature, tmin, tmax, alpha=alpha, cv="stimulus")
     _check_lags(plain)
     notes: list[str] = []
-    with _stages(notes) as stage:
+    with cluster.using(client), _stages(notes) as stage:
         with stage("envelope"):
             fit = fit_trf(study, feature, tmin, tmax, alpha, _folds(plain) if cv is None else cv)
             setup = setup_for(fit, study)

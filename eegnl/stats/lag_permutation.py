@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 from scipy import stats
 
 from eegnl._version import __version__
+from eegnl.data import cluster
 from eegnl.data.checks import check_choice
 from eegnl.engine.arrays import Array
 from eegnl.stats.contrasts import Contrast, contrasts_of
@@ -30,6 +32,7 @@ def lag_permutation_test(
     method: str = "max",
     n: int = 2000,
     seed: int = 0,
+    client: Any = None,
 ) -> xr.Dataset:
     """The comparisons of `magnitude_tests` at every lag, corrected for the search over lags.
 
@@ -48,6 +51,8 @@ def lag_permutation_test(
         sensitive to broad effects, and says nothing of where they begin or end.
     n, seed
         The number of permutations, and their seed.
+    client
+        A `dask.distributed.Client`, whose workers then take a comparison each.
 
     Returns
     -------
@@ -74,7 +79,9 @@ def lag_permutation_test(
         for own in contrasts.values():
             own[:] = [replace(each, a=each.a[:, at], b=each.b[:, at]) for each in own]
     source = {name: weights.attrs[name] for name in ("study", "simulated") if name in weights.attrs}
-    return permute(contrasts, lags, method, n, seed).assign_attrs(source, envelope=int(envelope))
+    with cluster.using(client):
+        result = permute(contrasts, lags, method, n, seed)
+    return result.assign_attrs(source, envelope=int(envelope))
 
 
 def permute(
@@ -84,7 +91,8 @@ def permute(
     n: int = 2000,
     seed: int = 0,
 ) -> xr.Dataset:
-    values = np.array([[_test(c, method, n, seed) for c in own] for own in contrasts.values()])
+    test = partial(_test, method=method, n=n, seed=seed)
+    values = np.array([list(cluster.spread(test, own)) for own in contrasts.values()])
     first = next(iter(contrasts.values()))
     coords = {
         "feature": list(contrasts),

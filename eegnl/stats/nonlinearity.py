@@ -2,11 +2,14 @@
 
 import json
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import fft
 
+from eegnl.data import cluster
 from eegnl.data.derived import decode_feature
 from eegnl.data.labels import channel_coords, study_attrs, subject_coords
 from eegnl.data.reporting import progress, warn
@@ -23,7 +26,14 @@ _FEWEST_SURROGATES = 19  # with fewer, p cannot reach 0.05
 _CLIP = 3.0  # standard deviations; beyond them a few samples would decide the cube
 
 
-def nonlinearity_test(fit: xr.Dataset, study: Study, n: int = 999, seed: int = 0) -> xr.Dataset:
+def nonlinearity_test(
+    fit: xr.Dataset,
+    study: Study,
+    n: int = 999,
+    seed: int = 0,
+    *,
+    client: Any = None,
+) -> xr.Dataset:
     """Test whether each channel bends away from the model's prediction, beyond any linear TRF.
 
     The residual of an unpenalised TRF is correlated with the square and the cube of the
@@ -37,6 +47,8 @@ def nonlinearity_test(fit: xr.Dataset, study: Study, n: int = 999, seed: int = 0
         A forward TRF or an NCRF, and the study that it was fitted to.
     n, seed
         How many surrogates, and which.
+    client
+        A `dask.distributed.Client`, whose workers then take a subject each.
 
     Returns
     -------
@@ -59,14 +71,13 @@ def nonlinearity_test(fit: xr.Dataset, study: Study, n: int = 999, seed: int = 0
     _check(fit, n, seed)
     contents_of(study)
     study = study.sel(fit.subject.values if "subject" in fit.coords else None, fit.channel.values)
-    found, coarse = [], []
-    with progress("Testing", len(study.subjects)) as advance:
-        for subject in study.subjects:
-            surrogates = _surrogates(fit, study.sel(subject))
-            pairings = surrogates.pairings(int(n), seed)
-            coarse += [repr(subject)] * pairings.coarse
-            predicted = trials_of(predict(fit, surrogates.study))
-            found.append(_correlations(surrogates.residuals, predicted, pairings.shifts))
+    names, found, coarse = study.subjects, [], []
+    tasks = ((fit.sel(subject=[s]) if "subject" in fit.dims else fit, study.sel(s)) for s in names)
+    with cluster.using(client), progress("Testing", len(names)) as advance:
+        results = cluster.spread(partial(_test_subject, int(n), seed), tasks)
+        for subject, (r, is_coarse) in zip(names, results, strict=True):
+            coarse += [repr(subject)] * is_coarse
+            found.append(r)
             advance()
     note = f"The sound allows too few different shifts to resolve p = 0.05 for {some(coarse)}."
     if coarse:
@@ -83,6 +94,14 @@ def _check(fit: xr.Dataset, n: int, seed: int) -> None:
     check_draws(n, seed)
     if n < _FEWEST_SURROGATES:
         raise ValueError(f"With n={n}, p cannot reach 0.05. Use {_FEWEST_SURROGATES} or more.")
+
+
+def _test_subject(n: int, seed: int, task: tuple[xr.Dataset, Study]) -> tuple[Array, bool]:
+    """The correlations, and whether the shifts are too few."""
+    fit, study = task
+    surrogates = _surrogates(fit, study)
+    pairings, predicted = surrogates.pairings(n, seed), trials_of(predict(fit, study))
+    return _correlations(surrogates.residuals, predicted, pairings.shifts), pairings.coarse
 
 
 def _surrogates(fit: xr.Dataset, study: Study) -> Surrogates:

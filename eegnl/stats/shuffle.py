@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from eegnl.data import cluster
 from eegnl.data.checks import check_choice, check_number
-from eegnl.data.reporting import listening, progress
+from eegnl.data.reporting import progress
 from eegnl.data.signal import Signal
 from eegnl.data.study import Study, contents_of
 from eegnl.data.terms import Term
@@ -18,7 +21,7 @@ from eegnl.models.labelling import make_dataset
 from eegnl.models.pairings import stimulus_trials
 from eegnl.models.problem import Problem, Side
 from eegnl.models.refit import setup_for
-from eegnl.models.ridge_fit import fit_ridge
+from eegnl.models.ridge_fit import fit_series
 from eegnl.models.setup import Setup
 from eegnl.stats.chance import check_draws, p_value, upper_limit
 
@@ -36,6 +39,7 @@ def bin_shuffle(
     seed: int = 0,
     *,
     stretch: float = 1.0,
+    client: Any = None,
 ) -> xr.Dataset:
     """Refit and rescore a binned model n times with the bins shuffled.
 
@@ -55,6 +59,8 @@ def bin_shuffle(
         How many refits, and which.
     stretch
         The length of a stretch in seconds.
+    client
+        A `dask.distributed.Client`, whose workers then take a subject and a refit each.
 
     Returns
     -------
@@ -81,11 +87,12 @@ def bin_shuffle(
         )
     samples = _stretch_samples(setup, stretch) if method == "stretch" else None
     nested = bool(fit.attrs["nested"]) and len(setup.search.candidates) > 1
-    score, nulls = _scores(setup, nested), []
-    with progress("Shuffling bins", n) as advance:
-        for number in range(n):
-            nulls.append(_scores(_shuffled(setup, samples, (seed, number)), nested))
+    shuffled, scores = (_shuffled(setup, samples, (seed, number)) for number in range(n)), []
+    with cluster.using(client), progress("Shuffling bins", 1 + n) as advance:
+        for fits in fit_series(chain([setup], shuffled), nested):
+            scores.append(np.array([mean_of_known(own.fold_score, 0) for own in fits]))
             advance()
+    score, nulls = scores[0], np.array(scores[1:])
     null = np.where(np.abs(nulls - score) < _SAME_SCORE, score, nulls).swapaxes(0, 1)
     variables = {
         "score": setup.cases.variable(list(score), "channel"),
@@ -94,11 +101,6 @@ def bin_shuffle(
     attrs = {"model": "bin_shuffle", "method": method, "n": n, "seed": seed, "nested": int(nested)}
     result = make_dataset(setup, variables, {}, attrs | ({"stretch": stretch} if samples else {}))
     return result.assign(threshold=upper_limit(result.null), p=p_value(result.score, result.null))
-
-
-def _scores(setup: Setup, nested: bool) -> Array:
-    with listening():  # one bar for all refits
-        return np.array([mean_of_known(fit.fold_score, 0) for fit in fit_ridge(setup, nested)])
 
 
 def _stretch_samples(setup: Setup, stretch: float) -> int:

@@ -1,8 +1,10 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 from threadpoolctl import threadpool_info
 
 from eegnl.engine.cache import Cache
-from eegnl.engine.parallel import parallel_map
+from eegnl.engine.parallel import parallel_map, serial_blas
 
 
 def test_the_cache_drops_the_least_recently_used():
@@ -29,3 +31,14 @@ def test_blas_gets_its_threads_back_after_a_failure():
     with pytest.raises(ZeroDivisionError):
         list(parallel_map(lambda n: 1 / n, [2, 1, 0, 3]))
     assert threadpool_info() == before
+
+
+def test_blas_gets_its_threads_back_when_another_thread_is_the_last_out():
+    list(parallel_map(abs, [1]))
+    before, first, second = threadpool_info(), serial_blas(), serial_blas()
+    with ThreadPoolExecutor(1) as other:
+        other.submit(first.__enter__).result()
+        second.__enter__()
+        other.submit(first.__exit__, None, None, None).result()
+        second.__exit__(None, None, None)
+        assert threadpool_info() == before
