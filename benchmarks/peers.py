@@ -1,11 +1,19 @@
-"""Time eegnl, mTRFpy and ffTRF on the same simulated arrays: python benchmarks/peers.py
+"""Time eegnl, mTRFpy, ffTRF and MNE on the same simulated arrays: python benchmarks/peers.py
 
 The job: 12 penalties, leave one trial out, not nested, then the final fit, from a cold cache.
 Every measurement runs in a process of its own, so that no tool inherits another's memory.
+
+MNE's ReceptiveField starts afresh for each fold and penalty. Three of those fits are timed, with
+their scores, and the time is scaled up to the whole job.
+
+The floor reads each sample once, and reduces one covariance matrix per fold and one for the final
+fit to tridiagonal form, on all cores. It multiplies no lags and scores nothing.
 """
 
 import argparse
+import math
 import multiprocessing
+import os
 import statistics
 import sys
 import time
@@ -20,6 +28,7 @@ from measure import machine, peak_memory
 from scipy import signal
 
 LAMBDAS = np.logspace(-3, 8, 12)
+MNE_FITS = 3
 Trials = list[np.ndarray]
 
 
@@ -38,12 +47,12 @@ class Workload:
 
 
 WORKLOADS = {
-    "envelope": Workload(10, 120, 128, 1, 64, -0.1, 0.4, target=25),
-    "binned": Workload(10, 120, 100, 9, 22, -0.1, 0.4, target=20),
-    "ffr": Workload(5, 120, 1000, 2, 64, -0.02, 0.12, target=80),
-    "spectrogram": Workload(10, 60, 128, 16, 64, -0.1, 0.4, target=8),
-    "backward": Workload(10, 50, 64, 1, 64, 0, 0.25, target=8, forward=False),
-    "group": Workload(10, 120, 128, 1, 64, -0.1, 0.4, target=50, subjects=12),
+    "envelope": Workload(10, 120, 128, 1, 64, -0.1, 0.4, target=30),
+    "binned": Workload(10, 120, 100, 9, 22, -0.1, 0.4, target=30),
+    "ffr": Workload(5, 120, 1000, 2, 64, -0.02, 0.12, target=100),
+    "spectrogram": Workload(10, 60, 128, 16, 64, -0.1, 0.4, target=12),
+    "backward": Workload(10, 50, 64, 1, 64, 0, 0.25, target=12, forward=False),
+    "group": Workload(10, 120, 128, 1, 64, -0.1, 0.4, target=100, subjects=12),
 }
 
 
@@ -92,12 +101,42 @@ def run_fftrf(job: Workload, stimuli: Trials, eeg: list[Trials]) -> np.ndarray:
     return np.array([model.train(stimuli, own, *common, **options) for own in eeg])
 
 
+def run_mne(job: Workload, stimuli: Trials, eeg: list[Trials]) -> np.ndarray:
+    from mne.decoding import ReceptiveField, TimeDelayingRidge
+
+    sides = [np.stack(own, axis=1) for own in (stimuli, eeg[0])]  # (time, trial, column)
+    x, y = sides if job.forward else sides[::-1]
+    window = (job.tmin, job.tmax) if job.forward else (-job.tmax, -job.tmin)
+    scores = []
+    for alpha in LAMBDAS[:MNE_FITS] * job.sfreq * (job.trials - 1):
+        ridge = TimeDelayingRidge(*window, job.sfreq, alpha)
+        model = ReceptiveField(*window, job.sfreq, estimator=ridge, scoring="corrcoef")
+        scores.append(model.fit(x[:, 1:], y[:, 1:]).score(x[:, :1], y[:, :1]))
+    return np.array(scores)
+
+
+def run_floor(job: Workload, stimuli: Trials, eeg: list[Trials]) -> np.ndarray:
+    from eegnl.engine.lapack import tridiagonalise
+    from eegnl.engine.parallel import parallel_map
+
+    trials = [trial.ravel() for own in (stimuli, *eeg) for trial in own]
+    squares = list(parallel_map(lambda values: values @ values, trials))
+    n_lags = math.ceil(job.tmax * job.sfreq) - math.floor(job.tmin * job.sfreq) + 1
+    size = n_lags * (job.features if job.forward else job.channels)
+    matrix = np.random.default_rng(0).random((size, size))  # only one triangle is read
+    list(parallel_map(lambda _: tridiagonalise(matrix.copy()), range(job.trials + 1)))
+    return np.array(squares)
+
+
 TOOLS: dict[str, Callable[[Workload, Trials, list[Trials]], np.ndarray]] = {
     "eegnl": run_eegnl,
     "eegnl, copying": partial(run_eegnl, copy=True),
     "mTRFpy": run_mtrfpy,
     "ffTRF": run_fftrf,
+    "MNE": run_mne,
+    "floor": run_floor,
 }
+PEERS = ("mTRFpy", "ffTRF", "MNE")
 
 
 @dataclass(frozen=True)
@@ -109,6 +148,7 @@ class Measurement:
 
 def measure(tool: str, job: Workload) -> Measurement:
     warnings.simplefilter("ignore")
+    os.environ["MNE_LOGGING_LEVEL"] = "error"
     tiny = replace(job, trials=3, seconds=4, features=1, channels=2, subjects=1)
     TOOLS[tool](tiny, *simulate(tiny))  # imports, on other arrays
     arrays = simulate(job)
@@ -126,6 +166,8 @@ def measure_apart(tool: str, job: Workload, repeats: int) -> Measurement:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             runs.append(pool.submit(measure, tool, job).result())
     seconds = statistics.median(run.seconds for run in runs)
+    if tool == "MNE":
+        seconds *= job.subjects * (job.trials * len(LAMBDAS) + 1) / MNE_FITS
     return Measurement(seconds, max(run.megabytes for run in runs), runs[0].scores)
 
 
@@ -134,8 +176,9 @@ def main() -> int:
     parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
-    print(machine("eegnl", "mtrf", "fftrf"), end="\n\n")
-    header = ["workload", *TOOLS, "× mTRFpy", "target", "× ffTRF", "largest Δr", "falls short in"]
+    print(machine("eegnl", "mtrf", "fftrf", "mne"), end="\n\n")
+    header = ["workload", *TOOLS, *(f"× {peer}" for peer in PEERS), "÷ floor", "largest Δr"]
+    header += ["aim", "falls short in"]
     print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
     failed = False
     for name in arguments.only:
@@ -146,19 +189,15 @@ def main() -> int:
         checks = {
             "scores": error < 1e-8,
             "time": ratio >= job.target,
+            "rank": all(ours.seconds < found[peer].seconds for peer in PEERS),
             "memory": ours.megabytes < peer.megabytes,
         }
         short = [check for check, holds in checks.items() if not holds]
         failed |= bool(short)
         cells = [name, *(f"{run.seconds:.3g} s, {run.megabytes:.0f} MB" for run in found.values())]
-        cells += [
-            f"{ratio:.0f}×",
-            f"{job.target}×",
-            f"{found['ffTRF'].seconds / ours.seconds:.1f}×",
-        ]
-        print(
-            "| " + " | ".join([*cells, f"{error:.0e}", ", ".join(short) or "–"]) + " |", flush=True
-        )
+        cells += [f"{found[peer].seconds / ours.seconds:.3g}" for peer in PEERS]
+        cells += [f"{ours.seconds / found['floor'].seconds:.1f}", f"{error:.0e}", f"{job.target}"]
+        print("| " + " | ".join([*cells, ", ".join(short) or "–"]) + " |", flush=True)
     return int(failed)
 
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from eegnl.cli import source
 from eegnl.cli.parser import UsageError
+from eegnl.data import disk_cache
 from eegnl.data.study import Study
 
 if TYPE_CHECKING:
@@ -32,9 +33,16 @@ def add_site_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="let a visitor pick the DTU recordings even if they must be downloaded (150 MB)",
     )
+    parser.add_argument(
+        "--cache",
+        metavar="DIR",
+        help="keep a saved study's moments in this folder, so that it reopens in seconds",
+    )
 
 
 def open_site(arguments: argparse.Namespace) -> "Site":
+    if arguments.cache is not None:
+        disk_cache.use(arguments.cache)
     data = source.open_shown(arguments)
 
     from eegnl.dashboards.site import Site

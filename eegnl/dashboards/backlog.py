@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
+from eegnl.dashboards.turns import BACKGROUND
 from eegnl.dashboards.worker import PATIENCE, Job, Outcome, Worker
 from eegnl.data.reporting import listening, progress
 
@@ -18,7 +19,7 @@ class Backlog:
 
     def __init__(self, foreground: Worker, on_done: Callable[[], None]) -> None:
         self._foreground, self._on_done = foreground, on_done
-        self._worker = Worker(lambda: None)
+        self._worker = Worker(lambda: None, BACKGROUND)
         self._lock = threading.Lock()
         self._jobs: dict[str, Job] = {}
         self._outcomes: dict[str, Outcome] = {}

@@ -8,16 +8,11 @@ import panel as pn
 from eegnl.dashboards import controls, link, page
 from eegnl.dashboards.downloads import Downloads
 from eegnl.dashboards.export import Snapshot
-from eegnl.dashboards.link_values import Limits
-from eegnl.dashboards.names import Name, Names
 from eegnl.dashboards.navigation import served_titles
-from eegnl.dashboards.state import Figures, Shown, State
-from eegnl.dashboards.state import sentence as _sentence
+from eegnl.dashboards.state import Shown, State, sentence
 from eegnl.dashboards.worker import scheduler
 from eegnl.data.study import Study
 from eegnl.plots.backend import load_backend
-
-__all__ = ["Dashboard", "Figures", "Limits", "Name", "Names", "Shown", "_sentence"]
 
 
 class Dashboard(State):
@@ -107,7 +102,7 @@ class Dashboard(State):
             notes = page.notes([*self._remarks(shown), *shown.notes])
             self._footer.object = notes + page.listing(self._code(shown))
         if failure := self._downloads.deliver():
-            self._failure = f"No download: {_sentence(failure)}"
+            self._failure = f"No download: {sentence(failure)}"
         alerts = [*(self._link.problems if self._link else []), self._failure]
         alert = page.paragraph(" ".join(alerts).strip(), "error")
         self._status.object = alert + self._status_line(shown)

@@ -11,11 +11,13 @@ import param
 import xarray as xr
 
 from eegnl.dashboards import bins_tables, bins_text, controls, page
-from eegnl.dashboards.base import Dashboard, Figures, Limits, Name, Shown
+from eegnl.dashboards.base import Dashboard
 from eegnl.dashboards.bins_plan import COUNTS, Plan, Step
 from eegnl.dashboards.call import Call
+from eegnl.dashboards.link_values import Limits
 from eegnl.dashboards.live_plot import LivePlot
-from eegnl.dashboards.state import sentence
+from eegnl.dashboards.names import Name
+from eegnl.dashboards.state import Figures, Shown, sentence
 from eegnl.data.reporting import listening
 from eegnl.data.study import Study, contents_of
 from eegnl.features.bins import ENCODINGS, NORMALIZATIONS, SPACINGS, amplitude_bins

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from eegnl.dashboards import shared
 from eegnl.dashboards.backlog import Backlog
 from eegnl.dashboards.call import Call
 from eegnl.data.study import Study
@@ -74,10 +75,11 @@ class Plan:
     @cached_property
     def chances(self) -> dict[str, Step]:
         def step(fit: Step) -> Step:
-            def job() -> xr.Dataset:
+            def compute() -> xr.Dataset:
                 return chance_level(self.get(fit), self.study, n=self.n_shifts)
 
-            return Step(f"{self.n_shifts} shifts of {fit.key}", job)
+            key = f"{self.n_shifts} shifts of {fit.key}"
+            return Step(key, lambda: shared.result(self.whole, key, compute).copy(deep=True))
 
         return {name: step(fit) for name, fit in self.models.items()}
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from eegnl.dashboards import shared
 from eegnl.data.derived import Derived
 from eegnl.data.study import Study
 
@@ -24,8 +25,14 @@ class Call:
         return replace(self, options={**self.options, **options})
 
     def run(self, study: Study) -> xr.Dataset:
-        chosen = study.sel(**self.selection) if self.selection else study
-        return self.function(chosen, *self.args, **self.options)
+        """A copy of the result that all visitors share."""
+
+        def compute() -> xr.Dataset:
+            chosen = study.sel(**self.selection) if self.selection else study
+            return self.function(chosen, *self.args, **self.options)
+
+        result: xr.Dataset = shared.result(study, (self.function, self.code), compute)
+        return result.copy(deep=True)
 
     @property
     def code(self) -> str:

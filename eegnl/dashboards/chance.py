@@ -1,16 +1,15 @@
 """The chance level of a fit on screen, which follows it in the background."""
 
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
+from eegnl.dashboards import shared
 from eegnl.dashboards.backlog import Backlog
 from eegnl.dashboards.state import Shown, sentence
 from eegnl.dashboards.worker import Outcome
-from eegnl.data.contents import Contents
-from eegnl.data.study import Study, contents_of
+from eegnl.data.study import Study
 from eegnl.engine.arrays import Array
 from eegnl.plots.summary import array_of, mean_of, names_of
 from eegnl.stats.chance import chance_level
@@ -19,8 +18,6 @@ from eegnl.stats.chance import chance_level
 # many times the fit itself.
 N_SHIFTS = 19
 MEANING = f"the highest of {N_SHIFTS} shifts (p = 0.05)"
-_MOST_KEPT = 32  # per study, for later visitors
-_kept: WeakKeyDictionary[Contents, dict[str, "Null"]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +26,10 @@ class Null:
 
     scores: Array  # (subject, shift)
     notes: str
+
+    @property
+    def nbytes(self) -> int:
+        return self.scores.nbytes
 
     @property
     def each(self) -> Array:
@@ -49,32 +50,29 @@ class Chance:
     def _key(self) -> str:
         return f"chance of {self.shown.call.code}"
 
-    @property
-    def _known(self) -> dict[str, Null]:
-        return _kept.setdefault(contents_of(self.study), {})
-
     def _measure(self) -> Null:
-        study = self.study.sel(**self.shown.call.selection)
-        found = chance_level(self.shown.result, study, n=N_SHIFTS)
-        scores = mean_of(array_of(found, "null", "subject", "permutation", "channel"), 2)
-        if len(self._known) >= _MOST_KEPT:
-            self._known.clear()
-        null = self._known[self._key] = Null(scores, found.attrs["notes"])
+        def compute() -> Null:
+            study = self.study.sel(**self.shown.call.selection)
+            found = chance_level(self.shown.result, study, n=N_SHIFTS)
+            scores = mean_of(array_of(found, "null", "subject", "permutation", "channel"), 2)
+            return Null(scores, found.attrs["notes"])
+
+        null: Null = shared.result(self.study, self._key, compute)
         return null
 
     def _outcome(self) -> Outcome | None:
-        null = self._known.get(self._key)
+        null = shared.peek(self.study, self._key)
         return self.backlog.peek(self._key) if null is None else Outcome(null)
 
     def ready(self) -> Null | None:
         """Ask for it. None while it is pending, or if it cannot be had."""
-        null = self._known.get(self._key)
+        null = shared.peek(self.study, self._key)
         self.backlog.want({} if null else {self._key: self._measure})
         outcome = self._outcome()
         return None if outcome is None else outcome.value
 
     def awaited(self) -> Null | None:
-        return self._known.get(self._key) or self.backlog.awaited(self._key, self._measure)
+        return shared.peek(self.study, self._key) or self.backlog.awaited(self._key, self._measure)
 
     @property
     def pending(self) -> bool:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,14 @@ import param
 import xarray as xr
 
 from eegnl.dashboards import check_tables, controls, page
-from eegnl.dashboards.base import Dashboard, Figures, Limits, Name, Names, Shown
+from eegnl.dashboards.base import Dashboard
 from eegnl.dashboards.call import Call
+from eegnl.dashboards.link_values import Limits
 from eegnl.dashboards.live_plot import LivePlot
+from eegnl.dashboards.names import Name, Names
+from eegnl.dashboards.state import Figures, Shown
 from eegnl.dashboards.tidy import tidy
-from eegnl.data.contents import Contents
-from eegnl.data.study import Study, contents_of
+from eegnl.data.study import contents_of
 from eegnl.plots import check as sketches
 from eegnl.plots.check_traces import traces
 from eegnl.plots.head import NO_POSITIONS
@@ -29,9 +30,6 @@ from eegnl.stats.defaults import COMMON_ALPHA, choose_feature, usual_window
 from eegnl.stats.references import REFERENCES
 
 _ROWS = 16  # channels drawn at first
-
-# Each study's last check, so that a visitor who comes back to the page need not wait again.
-_LAST: WeakKeyDictionary[Contents, Shown] = WeakKeyDictionary()
 
 
 class DataCheck(Dashboard):
@@ -99,7 +97,8 @@ class DataCheck(Dashboard):
     def _job(self) -> Callable[[], Shown]:
         window = {"tmin": float(self.tmin), "tmax": float(self.tmax)}
         args, options = ((self.feature,), window) if self.study.features else ((), {})
-        return partial(_checked, self.study, Call(check_data, {}, args, options, "eegnl.stats"))
+        call = Call(check_data, {}, args, options, "eegnl.stats")
+        return lambda: Shown(call, call.run(self.study))
 
     def _controls(self) -> list[Any]:
         study, stretch = self.study, ["subject", "trial"]
@@ -230,10 +229,3 @@ def _under_references(
 ) -> dict[str, tuple[Sketch | None, Sketch | None]]:
     pairs = sketches.under_references(check, subject, lag) if "lag" in check else {}
     return {name: pairs.get(name, (None, None)) for name in REFERENCES}
-
-
-def _checked(study: Study, call: Call) -> Shown:
-    last = _LAST.get(contents_of(study))
-    if last is None or last.call != call:
-        last = _LAST[contents_of(study)] = Shown(call, call.run(study))
-    return Shown(call, last.result.copy(deep=True))

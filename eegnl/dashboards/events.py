@@ -11,9 +11,12 @@ import param
 import xarray as xr
 
 from eegnl.dashboards import controls, page
-from eegnl.dashboards.base import Dashboard, Figures, Limits, Name, Shown
+from eegnl.dashboards.base import Dashboard
 from eegnl.dashboards.call import Call
+from eegnl.dashboards.link_values import Limits
 from eegnl.dashboards.live_plot import LivePlot
+from eegnl.dashboards.names import Name
+from eegnl.dashboards.state import Figures, Shown
 from eegnl.dashboards.tidy import tidy
 from eegnl.data.reporting import listening
 from eegnl.data.study import Study, contents_of

@@ -14,11 +14,13 @@ import param
 import xarray as xr
 
 from eegnl.dashboards import controls, ffr_controls, ffr_tabs, page
-from eegnl.dashboards.base import Dashboard, Figures, Limits, Name, Names, Shown
+from eegnl.dashboards.base import Dashboard
 from eegnl.dashboards.ffr_analysis import Analysis, Request, analyse
 from eegnl.dashboards.ffr_groupings import groupings, usual_grouping
 from eegnl.dashboards.ffr_source import Source, lacks
-from eegnl.dashboards.link_values import Choices, Numbers
+from eegnl.dashboards.link_values import Choices, Limits, Numbers
+from eegnl.dashboards.names import Name, Names
+from eegnl.dashboards.state import Figures, Shown
 from eegnl.data.checks import as_list, listing, pick
 from eegnl.data.study import Study
 from eegnl.models.ridge_options import DEFAULT_ALPHAS

@@ -11,9 +11,11 @@ import param
 import xarray as xr
 
 from eegnl.dashboards import controls, page
-from eegnl.dashboards.base import Dashboard, Figures, Name, Shown
+from eegnl.dashboards.base import Dashboard
 from eegnl.dashboards.call import Call
 from eegnl.dashboards.live_plot import LivePlot
+from eegnl.dashboards.names import Name
+from eegnl.dashboards.state import Figures, Shown
 from eegnl.dashboards.tidy import tidy
 from eegnl.data.study import Study, contents_of
 from eegnl.models.ladder_rungs import RUNGS

@@ -11,10 +11,13 @@ import param
 from bokeh.models import CustomJSTickFormatter
 
 from eegnl.dashboards import controls, page, quadratic_table
-from eegnl.dashboards.base import Dashboard, Figures, Limits, Name, Shown
+from eegnl.dashboards.base import Dashboard
 from eegnl.dashboards.call import Call
 from eegnl.dashboards.chance import MEANING, Chance
+from eegnl.dashboards.link_values import Limits
 from eegnl.dashboards.live_plot import LivePlot
+from eegnl.dashboards.names import Name
+from eegnl.dashboards.state import Figures, Shown
 from eegnl.dashboards.tidy import tidy
 from eegnl.data.study import Study, contents_of
 from eegnl.engine.arrays import Array

@@ -58,7 +58,7 @@ class Shelf:
         try:
             path = Path(self._folder.name, f"{name}.nc")
             BUILT_IN[name].make().save(path)
-            return load_study(path)
+            return load_study(path, lasting=False)
         except Exception as error:
             # The reason names the server's folders, so only its log gets it.
             logging.getLogger("eegnl").error("The study %r could not be made: %s", name, error)

@@ -10,10 +10,12 @@ import param
 import xarray as xr
 
 from eegnl.dashboards import controls, page, wiener_sources
-from eegnl.dashboards.base import Dashboard, Figures, Limits, Name, Names, Shown
+from eegnl.dashboards.base import Dashboard
 from eegnl.dashboards.call import Call
-from eegnl.dashboards.link_values import Numbers
+from eegnl.dashboards.link_values import Limits, Numbers
 from eegnl.dashboards.live_plot import LivePlot
+from eegnl.dashboards.names import Name, Names
+from eegnl.dashboards.state import Figures, Shown
 from eegnl.dashboards.tidy import tidy
 from eegnl.dashboards.trf import TRFExplorer
 from eegnl.dashboards.wiener_plan import Plan, Workbench

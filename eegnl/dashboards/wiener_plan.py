@@ -7,8 +7,8 @@ from typing import Any
 
 import xarray as xr
 
-from eegnl.dashboards.base import Shown
 from eegnl.dashboards.call import Call
+from eegnl.dashboards.state import Shown
 from eegnl.data.study import Study
 from eegnl.models.ncrf import fit_ncrf
 from eegnl.models.prediction import predict

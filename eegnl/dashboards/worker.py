@@ -11,6 +11,7 @@ from typing import Any
 import panel as pn
 from panel.io.state import set_curdoc
 
+from eegnl.dashboards.turns import FOREGROUND, Queue, Turn
 from eegnl.data.reporting import listening
 
 # A job this quick shows no progress and is never cancelled, so a dragged slider keeps redrawing.
@@ -38,9 +39,9 @@ class Worker:
     `on_change` is called, from that thread, when there is new `progress` or something to `take`.
     """
 
-    def __init__(self, on_change: Callable[[], None]) -> None:
+    def __init__(self, on_change: Callable[[], None], queue: Queue = FOREGROUND) -> None:
         self.progress: tuple[str, float] | None = None  # what is being done, and the share done
-        self._on_change = on_change
+        self._on_change, self._queue = on_change, queue
         self._lock = threading.Condition()
         self._waiting: Job | None = None
         self._finished: list[Outcome] = []
@@ -89,16 +90,22 @@ class Worker:
         started = told = time.monotonic()
 
         def on_progress(label: str, done: int, total: int) -> None:
+            share = done / max(total, 1)
+            tell(label, share)
+            turn.wait(lambda ahead: tell(f"Waiting for {ahead} other long fits", share))
+
+        def tell(label: str, share: float) -> None:
             nonlocal told
             now = time.monotonic()
             if self._unwanted and now - started > PATIENCE:
                 raise _Superseded
             if now - told > PATIENCE:
-                told, self.progress = now, (label, done / max(total, 1))
+                told, self.progress = now, (label, share)
                 self._on_change()
 
         try:
-            with listening(on_progress):  # a result carries its own warnings, as notes
+            # A result carries its own warnings, as notes.
+            with Turn(self._queue) as turn, listening(on_progress):
                 return Outcome(job())
         except Exception as error:
             return Outcome(error=error)

@@ -6,6 +6,7 @@ Nothing depends on it: an entry that is missing, damaged or cannot be written is
 import hashlib
 import os
 import re
+import tempfile
 import threading
 import uuid
 from collections.abc import Callable, Hashable
@@ -66,6 +67,19 @@ def put(key: Hashable | None, values: Arrays) -> None:
     finally:
         with suppress(OSError):
             partial.unlink(missing_ok=True)
+
+
+def use(folder: str) -> None:
+    """Unlike the variable, this says at once if the folder will not do."""
+    path = Path(folder).expanduser().resolve()
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        raise OSError(
+            f"Cannot keep a cache in {folder}: {error.strerror}. Name another folder."
+        ) from error
+    os.environ["EEGNL_CACHE_DIR"] = str(path)
 
 
 def in_use() -> bool:

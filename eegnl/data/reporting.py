@@ -30,6 +30,12 @@ def listening(on_progress: OnProgress | None = None) -> Iterator[list[str]]:
         _listener.reset(token)
 
 
+def progress_listener() -> OnProgress:
+    """Where this thread's progress goes, for passing it on."""
+    listener = _listener.get()
+    return (listener and listener[0]) or (lambda label, done, total: None)
+
+
 def warn(message: str) -> None:
     if listener := _listener.get():
         listener[1].append(message)

@@ -1,10 +1,11 @@
-"""Three LAPACK routines, called so that other threads run meanwhile.
+"""A few LAPACK routines, called so that other threads run meanwhile.
 
 SciPy's Python wrappers hold the interpreter's lock, which would leave all cores but one idle. So we
 call the function pointers that it publishes for Cython, as Numba does.
 """
 
 import ctypes
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from eegnl.engine.arrays import Array
 
-_NAMES = ("dsytrd", "dorgtr", "dptsv")
+_NAMES = ("dsytrd", "dorgtr", "dormtr", "dptsv")
 _BLOCK = 64  # columns of workspace, which lets LAPACK use matrix products
 
 
@@ -53,13 +54,45 @@ def _call(name: str, *arguments: bytes | int | Array) -> int:
     return info.value
 
 
-def tridiagonalise(matrix: Array) -> tuple[Array, Array, Array]:
+@dataclass(frozen=True, eq=False)
+class Orthogonal:
+    transpose: Array
+
+    def apply(self, rows: Array, transposed: bool = False) -> Array:
+        """Q x, or Qᵀ x, for each x of rows (k, n)."""
+        return rows @ (self.transpose.T if transposed else self.transpose)
+
+
+@dataclass(frozen=True, eq=False)
+class Reflections:
+    """An orthogonal Q as LAPACK leaves it. Multiplying it out pays only for many vectors."""
+
+    vectors: Array
+    factors: Array
+
+    def apply(self, rows: Array, transposed: bool = False) -> Array:
+        """Q x, or Qᵀ x, for each x of rows (k, n). They may be overwritten."""
+        rows, n = np.require(rows, np.float64, ["C", "W"]), len(self.vectors)
+        work, way = np.empty(_BLOCK * (len(rows) + 2 * _BLOCK)), b"T" if transposed else b"N"
+        held = (self.vectors, n, self.factors)
+        _call("dormtr", b"L", b"L", way, n, len(rows), *held, rows, n, work, len(work))
+        return rows
+
+    def multiplied_out(self) -> Orthogonal:
+        """This overwrites the reflections."""
+        n, work = len(self.vectors), np.empty(_BLOCK * len(self.vectors))
+        _call("dorgtr", b"L", n, self.vectors, n, self.factors, work, len(work))
+        return Orthogonal(self.vectors)
+
+
+def tridiagonalise(matrix: Array) -> tuple[Array, Array, Reflections]:
     """matrix = Q T Qᵀ, as T's diagonal, T's off-diagonal and Q. It may be overwritten."""
     matrix, n = np.require(matrix, np.float64, ["C", "W"]), len(matrix)
     diagonal, off, factors, work = np.empty(n), np.empty(n), np.empty(n), np.empty(_BLOCK * n)
     _call("dsytrd", b"L", n, matrix, n, diagonal, off, factors, work, len(work))
-    _call("dorgtr", b"L", n, matrix, n, factors, work, len(work))
-    return diagonal, off[: n - 1], matrix.T
+    # LAPACK may put these ones there for a moment, which would mislead other threads.
+    np.fill_diagonal(matrix[:, 1:], 1)
+    return diagonal, off[: n - 1], Reflections(matrix, factors)
 
 
 def solve_tridiagonal(diagonal: Array, off: Array, rows: Array) -> Array | None:

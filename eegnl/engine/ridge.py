@@ -13,24 +13,19 @@ from eegnl.engine.penalty import Penalty
 
 # Below this many columns, an eigendecomposition costs next to nothing.
 _FEWEST_TRIDIAGONAL = 96
+# With more columns than this for each output, Q is left as reflections.
+_COLUMNS_PER_OUTPUT = 60
 _EPSILON = np.finfo(float).eps
 
 
 @dataclass(frozen=True, eq=False)
 class Decomposition:
-    """(xx + alpha · penalty)⁻¹ = basis · (core + alpha I)⁻¹ · basisᵀ for any alpha.
+    """A covariance in a form that solves (xx + alpha · penalty) w = xy for any alpha."""
 
-    The core is diagonal, or else tridiagonal. That takes under half the time to find, since it is
-    only the first step of an eigendecomposition, and a little more to solve with.
-    """
-
-    values: Array  # the core's diagonal
-    basis: Array
     varies: Mask  # for each column
-    off_diagonal: Array | None = None
 
-    @classmethod
-    def of(cls, xx: Array, penalty: Penalty, n_trials: float, n_outputs: int) -> Decomposition:
+    @staticmethod
+    def of(xx: Array, penalty: Penalty, n_trials: float, n_outputs: int) -> Decomposition:
         """Decompose xx, overwriting it. A flat column gets only what smoothing lends it."""
         varies, sizes, smoother = xx.diagonal() > 0, penalty.sizes(xx, n_trials), penalty.smoother()
         weighted = varies if smoother is None else sizes > 0
@@ -39,56 +34,94 @@ class Decomposition:
         xx *= scale[:, None]
         xx = xx if smoother is None else smoother @ xx @ smoother
         if len(xx) >= max(_FEWEST_TRIDIAGONAL, 3 * n_outputs) and lapack.available():
-            values, off_diagonal, basis = lapack.tridiagonalise(xx)
-        else:
-            (values, basis), off_diagonal = np.linalg.eigh(xx), None
-        if smoother is not None:
-            basis = smoother @ basis
-        basis *= scale[:, None]
-        return cls(values, basis, varies, off_diagonal)
+            diagonal, off_diagonal, reflections = lapack.tridiagonalise(xx)
+            few = _COLUMNS_PER_OUTPUT * n_outputs < len(xx)
+            q = reflections if few else reflections.multiplied_out()
+            return Tridiagonal(varies, diagonal, off_diagonal, q, scale, smoother)
+        values, vectors = np.linalg.eigh(xx)
+        basis = vectors if smoother is None else smoother @ vectors
+        return Diagonal(varies, values, basis * scale[:, None])
 
     def solve(self, xy: Array, alphas: Array) -> Array:
         """The weights for every alpha. Without a penalty they are those of least norm.
 
         Shapes: xy (n, outputs), alphas (k, 1) or (k, outputs), result (n, k, outputs).
         """
-        n = len(self.values)
-        if self.off_diagonal is not None:
-            solved = self._solve_core(self.off_diagonal, xy.T @ self.basis, alphas)
-            if solved is None:
-                return self._diagonalised.solve(xy, alphas)
-            return (self.basis @ solved.reshape(-1, n).T).reshape(n, len(alphas), -1)
-        shifted = self.values[:, None, None] + alphas
+        raise NotImplementedError
+
+    @property
+    def nbytes(self) -> int:
+        return 8 * len(self.varies) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class Diagonal(Decomposition):
+    """The inverse is basis · diag(1 / (values + alpha)) · basisᵀ."""
+
+    values: Array
+    basis: Array
+
+    def solve(self, xy: Array, alphas: Array) -> Array:
+        n, shifted = len(self.values), self.values[:, None, None] + alphas
         resolved = shifted > n * _EPSILON * self.values[-1]
         gains = np.divide(1, shifted, out=np.zeros_like(shifted), where=resolved)
         rotated = (self.basis.T @ xy)[:, None, :] * gains
         return (self.basis @ rotated.reshape(n, -1)).reshape(rotated.shape)
 
-    def _solve_core(self, off_diagonal: Array, rows: Array, alphas: Array) -> Array | None:
+
+@dataclass(frozen=True, eq=False)
+class Tridiagonal(Decomposition):
+    """The inverse is B (T + alpha I)⁻¹ Bᵀ, with a tridiagonal T and B = scale · smoother · Q.
+
+    This is only the first step of an eigendecomposition, and takes under half of its time.
+    """
+
+    diagonal: Array
+    off_diagonal: Array
+    q: lapack.Reflections | lapack.Orthogonal
+    scale: Array
+    smoother: Array | None
+
+    def solve(self, xy: Array, alphas: Array) -> Array:
+        rows = xy.T * self.scale
+        rows = rows if self.smoother is None else rows @ self.smoother
+        solved = self._solve_core(self.q.apply(rows, transposed=True), alphas)
+        if solved is None:
+            return self._diagonalised.solve(xy, alphas)
+        return self._back(solved.reshape(-1, len(xy))).reshape(len(xy), len(alphas), -1)
+
+    def _back(self, rows: Array) -> Array:
+        """B x for each x of rows (k, n), as (n, k)."""
+        rows = self.q.apply(rows)
+        rows = rows if self.smoother is None else rows @ self.smoother
+        rows *= self.scale
+        return rows.T
+
+    def _solve_core(self, rows: Array, alphas: Array) -> Array | None:
         """(k, outputs, n), or None where an alpha is too small to outweigh rounding error."""
-        largest = self.values.max() + 2 * np.abs(off_diagonal).max()  # no eigenvalue exceeds it
-        if alphas.min() <= 10 * len(self.values) * _EPSILON * largest:
+        largest = self.diagonal.max() + 2 * np.abs(self.off_diagonal).max()  # bounds eigenvalues
+        if alphas.min() <= 10 * len(self.diagonal) * _EPSILON * largest:
             return None
         result = np.empty((len(alphas), *rows.shape))
         for out, each in zip(result, alphas, strict=True):
             distinct = set(each.tolist())
             for alpha in distinct:
                 own = each == alpha if len(distinct) > 1 else slice(None)
-                solved = lapack.solve_tridiagonal(self.values + alpha, off_diagonal, rows[own])
+                shifted = self.diagonal + alpha
+                solved = lapack.solve_tridiagonal(shifted, self.off_diagonal, rows[own])
                 if solved is None:
                     return None
                 out[own] = solved
         return result
 
     @cached_property
-    def _diagonalised(self) -> Decomposition:
-        core = np.diag(self.values) + np.diag(np.asarray(self.off_diagonal), -1)
-        values, vectors = np.linalg.eigh(core)
-        return Decomposition(values, self.basis @ vectors, self.varies)
+    def _diagonalised(self) -> Diagonal:
+        values, vectors = np.linalg.eigh(np.diag(self.diagonal) + np.diag(self.off_diagonal, -1))
+        return Diagonal(self.varies, values, self._back(vectors.T))
 
     @property
     def nbytes(self) -> int:
-        return self.basis.nbytes
+        return super().nbytes * (1 if self.smoother is None else 2)
 
 
 def correlation(weights: Array, xx: Array, xy: Array, yy: Array) -> Array:

@@ -4,9 +4,10 @@ Only the outputs move, so XᵀX and its decompositions serve every refit. Each f
 that was chosen without it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,8 @@ from eegnl.models.setup import Setup, by_problem
 
 # The square matrices of this many bytes of folds are held at a time. Each lot costs a pass.
 _MOST_BYTES_HELD = 10**9
+# What is held of the trials' samples, and of the moments of the pairings under way.
+_SAMPLE_BYTES, _MOMENT_BYTES = 2**28, 2**25
 
 
 def null_scores(
@@ -49,25 +52,26 @@ def _null_scores(
         step = max(1, _MOST_BYTES_HELD // (16 * size**2))
         return [folds[start : start + step] for start in folds[::step]]
 
+    def n_passes(first: int) -> int:
+        repeats = repeats_of(setup.problems[first], setup.folds[first].parts)
+        return len(pairings[first].shifts) * len(repeats)
+
     def score_batch(batch: Batch) -> Array:
         regression, own = make_regression(setup, batch, lambda: None), pairings[batch.members[0]]
-        chosen, outputs = (
-            np.hstack([choices[m] for m in batch.members]),
-            _outputs(setup, batch, own),
-        )
+        chosen = np.hstack([choices[m] for m in batch.members])
         sums, counts = np.zeros((2, len(own.shifts), regression.n_outputs))
         for folds in lots(batch):
             score = _scorer(regression, setup.search.candidates, chosen, folds)
-            scored = parallel_map(lambda p: score(outputs(p)), range(len(sums)))  # noqa: B023
-            for number, scores in enumerate(scored):
+            for number, scores in enumerate(
+                parallel_map(score, _outputs(setup, batch, own, advance))
+            ):
                 sums[number] += np.nansum(scores, axis=0)
                 counts[number] += (~np.isnan(scores)).sum(axis=0)
-                advance()
         return sums / np.where(counts > 0, counts, np.nan)
 
     batches = list(make_batches(setup, nbytes))
     found: dict[int, Array] = {}
-    steps = sum(len(pairings[batch.members[0]].shifts) * len(lots(batch)) for batch in batches)
+    steps = sum(n_passes(batch.members[0]) * len(lots(batch)) for batch in batches)
     with serial_blas(), progress("Chance level", steps) as advance:
         for batch in batches:
             each = np.hsplit(score_batch(batch), len(batch.members))
@@ -76,35 +80,41 @@ def _null_scores(
 
 
 def _outputs(
-    setup: Setup, batch: Batch, pairings: Pairings
-) -> Callable[[int], list[OutputMoments]]:
-    """A function from a pairing's number to the moments of each part."""
-    problems, parts = (
-        [setup.problems[m] for m in batch.members],
-        setup.folds[batch.members[0]].parts,
-    )
-    repeats = repeats_of(problems[0], parts)
-    designs = [problems[0].design(trials[0]) for trials, _ in repeats]
-    zero = OutputMoments.zero(setup.lags, len(problems) * len(problems[0].y.columns))
+    setup: Setup, batch: Batch, pairings: Pairings, advance: Callable[[], None]
+) -> Iterator[list[OutputMoments]]:
+    """For each pairing, the moments of each part. A trial is read once for many pairings."""
+    problems, folds = [setup.problems[m] for m in batch.members], setup.folds[batch.members[0]]
+    repeats, n_outputs = repeats_of(problems[0], folds.parts), len(problems[0].y.columns)
+    zero = OutputMoments.zero(setup.lags, len(problems) * n_outputs)
+    fitting = _SAMPLE_BYTES // (16 * len(zero.sums) * max(folds.lengths))
 
-    @lru_cache(maxsize=len(repeats))
+    @lru_cache(maxsize=int(np.clip(fitting, 1, len(repeats))))
     def summed(sources: tuple[int, ...], length: int) -> Summed:
         each = [Summed.of(map(problem.y.read, sources), length) for problem in problems]
         if len(each) == 1:
             return each[0]
         return Summed(np.hstack([y.values for y in each]), np.hstack([y.squares for y in each]))
 
-    def outputs(number: int) -> list[OutputMoments]:
-        moments = [zero] * len(parts)
-        for design, (trials, pieces) in zip(designs, repeats, strict=True):
-            y = summed(tuple(pairings.sources[number, trials]), len(design.x.values))
-            y = replace(y, shift=int(pairings.shifts[number, trials[0]]))
-            for part, start, stop in pieces:
-                own = output_moments(design, y, start, stop)
-                moments[part] = own if moments[part] is zero else moments[part] + own
-        return moments
+    def tasks(moments: dict[int, list[OutputMoments]]) -> Iterator[tuple[Any, ...]]:
+        for trials, pieces in repeats:
+            design = problems[0].design(trials[0])
+            for number, own in moments.items():
+                y = summed(tuple(pairings.sources[number, trials]), len(design.x.values))
+                yield own, design, replace(y, shift=int(pairings.shifts[number, trials[0]])), pieces
 
-    return outputs
+    def run(task: tuple[Any, ...]) -> tuple[list[OutputMoments], list[tuple[int, OutputMoments]]]:
+        own, design, y, pieces = task
+        return own, [(part, output_moments(design, y, a, b)) for part, a, b in pieces]
+
+    numbers = range(len(pairings.shifts))
+    step = max(2, _MOMENT_BYTES // (len(folds.parts) * zero.nbytes))
+    for start in numbers[::step]:
+        moments = {number: [zero] * len(folds.parts) for number in numbers[start : start + step]}
+        for own, found in parallel_map(run, tasks(moments)):
+            for part, more in found:
+                own[part] = more if own[part] is zero else own[part] + more
+            advance()
+        yield from moments.values()
 
 
 def _scorer(

@@ -10,8 +10,7 @@ import ipywidgets as ipw
 import traitlets
 
 from eegnl.dashboards import page
-from eegnl.dashboards.base import Shown
-from eegnl.dashboards.state import sentence
+from eegnl.dashboards.state import Shown, sentence
 from eegnl.dashboards.worker import Worker
 from eegnl.widgets.view import N_PICTURES, Scene, View
 

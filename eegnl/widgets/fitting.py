@@ -8,10 +8,10 @@ import ipywidgets as ipw
 import numpy as np
 
 from eegnl.dashboards import page
-from eegnl.dashboards.base import Shown
 from eegnl.dashboards.bins import BinExplorer
 from eegnl.dashboards.controls import _rounded
 from eegnl.dashboards.ffr import FFRExplorer
+from eegnl.dashboards.state import Shown
 from eegnl.dashboards.trf import TRFExplorer
 from eegnl.data.checks import check_number
 from eegnl.models.ridge_options import DEFAULT_ALPHAS

@@ -10,8 +10,8 @@ import ipywidgets as ipw
 import xarray as xr
 
 from eegnl.dashboards import ffr_tabs, page
-from eegnl.dashboards.base import Shown
 from eegnl.dashboards.ffr import _tests, _usual_latencies
+from eegnl.dashboards.state import Shown
 from eegnl.data.checks import as_list, check_choice, check_number
 from eegnl.stats.lag_windows import lags_within, windows_around
 from eegnl.stats.magnitudes import ORDERS, magnitude_band, subject_magnitudes

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from eegnl.engine import lapack
 from eegnl.engine.penalty import Penalty
-from eegnl.engine.ridge import Decomposition
+from eegnl.engine.ridge import Decomposition, Tridiagonal
 
 
 def problem(seed, rows, n, outputs):
@@ -24,7 +24,7 @@ def test_a_tridiagonal_core_solves_the_ridge_equations(seed, n, outputs, each):
     xx, xy = problem(seed, 200, n, outputs)
     alphas = 10.0 ** np.random.default_rng(seed).integers(-1, 3, (3, outputs if each else 1))
     decomposition = decompose(xx, outputs)
-    assert decomposition.off_diagonal is not None
+    assert isinstance(decomposition, Tridiagonal)
     weights = decomposition.solve(xy, alphas)
     for k, o in np.ndindex(3, outputs):
         expected = np.linalg.solve(xx + alphas[k, o * each] * np.eye(n), xy[:, o])
@@ -38,7 +38,7 @@ def test_without_a_penalty_a_singular_model_gets_the_weights_of_least_norm(
     monkeypatch.setattr(lapack, "available", lambda: tridiagonal)
     xx, xy = problem(0, 60, 100, 2)
     decomposition = decompose(xx, 2)
-    assert (decomposition.off_diagonal is not None) == tridiagonal
+    assert isinstance(decomposition, Tridiagonal) == tridiagonal
     weights = decomposition.solve(xy, np.array([[0.0], [1.0]]))
     np.testing.assert_allclose(weights[:, 0], np.linalg.pinv(xx, 1e-12) @ xy, atol=1e-8)
     np.testing.assert_allclose(weights[:, 1], np.linalg.solve(xx + np.eye(100), xy), atol=1e-8)
