@@ -52,5 +52,6 @@ def test_an_installed_copy_serves_the_simulated_study(installed, visit):  # noqa
     script, options = installed
     with serving(script, "serve", "--port", 0, "--no-browser", **options) as url:
         page = visit(url).page
-        assert "simulated" in page.get_by_text("12 subjects").first.inner_text().lower()
-        assert page.locator("img").first.evaluate("picture => picture.naturalWidth") > 0
+        line = page.get_by_text("12 subjects").locator("visible=true").first
+        assert "simulated" in line.text_content().lower()
+        assert page.locator("img").first.evaluate("p => p.decode().then(() => p.naturalWidth)") > 0

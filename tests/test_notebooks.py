@@ -34,8 +34,8 @@ def test_a_notebook_runs_offline_within_its_limits_and_shows_the_same_numbers_tw
         assert one.cpu_seconds < MOST_SECONDS
         assert one.peak_bytes < MOST_BYTES
         assert one.printed
-        for kind in ("ColumnDataSource.data", "result.") if path in TUTORIALS else ():
-            assert any(kind in key for key in one.plotted)
+        assert any("result." in key for key in one.plotted) == (path in TUTORIALS)
+    assert any("ColumnDataSource.data" in key for key in runs[0].plotted) == (path in TUTORIALS)
     assert differences(*runs) == []
 
 

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 
-from eegnl.data.checks import check_choice
+from eegnl.data.checks import check_choice, check_whole
 from eegnl.data.derived import Calibration, Derived, Feature
 from eegnl.data.signal import Signal
 from eegnl.engine.arrays import Array
@@ -142,11 +141,10 @@ def amplitude_bins(
     >>> bins.level.values, bins.values.T.tolist()
     (array([-30., -10.]), [[0.0, 0.5, 0.0, 0.0], [0.0, 0.0, 0.75, 1.0]])
     """
-    if not isinstance(n_bins, Integral) or not 1 <= n_bins <= MOST_BINS:
-        raise ValueError(f"n_bins is {n_bins!r}. Pass a whole number from 1 to {MOST_BINS}.")
+    n_bins = check_whole(n_bins, "n_bins", 1, MOST_BINS)
     check_choice(spacing, SPACINGS, "spacing")
     check_choice(encoding, ENCODINGS, "encoding")
     check_choice(normalize, NORMALIZATIONS, "normalize")
     return AmplitudeBins(
-        source, int(n_bins), str(spacing), check_range(db_range), str(encoding), str(normalize)
+        source, n_bins, str(spacing), check_range(db_range), str(encoding), str(normalize)
     )

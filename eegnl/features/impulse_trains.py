@@ -1,12 +1,11 @@
 """Events as a feature: an impulse at each onset."""
 
 from collections.abc import Sequence
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
 
-from eegnl.data.checks import as_list, check_distinct, check_known, check_rate
+from eegnl.data.checks import as_list, check_distinct, check_known, check_rate, check_whole
 from eegnl.data.reporting import warn
 
 
@@ -46,8 +45,7 @@ def impulses(
         raise ValueError(
             f"events is a {type(events).__name__}. Pass a DataFrame, such as read_events(path)."
         )
-    if not isinstance(n_samples, Integral) or n_samples < 1:
-        raise ValueError(f"n_samples is {n_samples!r}. Pass the trial's length, a whole number.")
+    check_whole(n_samples, "n_samples", 1)
     names = None if labels is None else [str(label) for label in as_list(labels)]
     columns = np.zeros(len(events), int)
     if names is not None:

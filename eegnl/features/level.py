@@ -12,7 +12,7 @@ from eegnl.engine.arrays import Array
 
 # The range and the normalised maximum of Imamaliyev and colleagues' amplitude-binned envelope.
 DB_RANGE = 62.72
-TOP = 0.98
+_TOP = 0.98
 # Resampling rings a little below zero. A band-passed or centred envelope goes far below.
 _RINGING = 0.2
 
@@ -58,7 +58,7 @@ class Log(Derived):
         return {"peak": find_peak(self, signals)}
 
     def apply(self, values: Array, calibration: Calibration) -> Array:
-        return TOP * (1 + decibels(values, calibration["peak"], self.db_range) / self.db_range)
+        return _TOP * (1 + decibels(values, calibration["peak"], self.db_range) / self.db_range)
 
 
 @dataclass(frozen=True, repr=False)

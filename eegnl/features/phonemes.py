@@ -8,7 +8,7 @@ from typing import Any
 from eegnl.data.checks import as_list, check_choice, listing
 from eegnl.data.reporting import warn
 
-SCHEMES = ("vowel-consonant", "manner", "phoneme")
+_SCHEMES = ("vowel-consonant", "manner", "phoneme")
 Classes = str | Mapping[Any, Any] | None
 
 _SILENCE = re.compile(r"(?:|!?sil|silence|spn?|pau|pause|h?#|epi|_|<(?:p:?|sil|eps)>)(?:_[bies])?")
@@ -61,7 +61,7 @@ def phoneme_classes(labels: Any, scheme: str = "vowel-consonant") -> dict[str, s
     >>> phoneme_classes(["t͡ʃ", "ˈaɪ", "n̩"], "manner")
     {'t͡ʃ': 'affricate', 'ˈaɪ': 'vowel', 'n̩': 'nasal'}
     """
-    check_choice(scheme, SCHEMES, "scheme")
+    check_choice(scheme, _SCHEMES, "scheme")
     names = list(dict.fromkeys(map(str, as_list(labels))))
     found = classify(names, scheme)
     if unknown := [name for name in names if name not in found]:
@@ -75,9 +75,9 @@ def classify(labels: Iterable[str], classes: Classes) -> dict[str, str]:
         return {label: label for label in labels}
     if isinstance(classes, Mapping):
         return _mapped(labels, classes)
-    if not isinstance(classes, str) or classes not in SCHEMES:
+    if not isinstance(classes, str) or classes not in _SCHEMES:
         raise ValueError(
-            f"classes is {classes!r}. Pass {listing(SCHEMES)} or a dict of each label's class."
+            f"classes is {classes!r}. Pass {listing(_SCHEMES)} or a dict of each label's class."
         )
     symbols = {label: _STRESS.sub("", label.strip()) for label in labels if not is_silence(label)}
     readings = [_read(symbols, manner_of) for manner_of in (_arpabet_manner, _ipa_manner)]

@@ -4,14 +4,13 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from numbers import Integral
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eegnl.data.checks import check_rate
+from eegnl.data.checks import check_rate, check_whole
 
 SoundLike = str | os.PathLike[str] | tuple[ArrayLike, float]
 
@@ -91,16 +90,6 @@ def open_sound(sound: SoundLike) -> Iterator[Sound]:
             raise ValueError(f"{path} holds no samples. Export the sound again.")
         fetch(file.frames - 1, file.frames)
         yield Sound(str(path), file.samplerate, file.frames, file.channels, fetch)
-
-
-def check_whole(value: Any, argument: str, least: int, most: int) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
-        raise ValueError(f"{argument} is {value!r}. Pass a whole number from {least} to {most}.")
-    return int(value)
 
 
 def check_channel(channel: Any) -> int | None:

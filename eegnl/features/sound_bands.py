@@ -24,13 +24,13 @@ class Band:
     gain: Callable[[np.ndarray], np.ndarray]
 
 
-def erb_number(frequency: np.ndarray | float) -> np.ndarray:
+def _erb_number(frequency: np.ndarray | float) -> np.ndarray:
     """The place of a frequency on the ERB scale of Glasberg and Moore."""
     return 21.4 * np.log10(1 + 0.00437 * np.asarray(frequency))
 
 
 def erb_spaced(low: float, high: float, n: int) -> np.ndarray:
-    return (10 ** (np.linspace(erb_number(low), erb_number(high), n) / 21.4) - 1) / 0.00437
+    return (10 ** (np.linspace(_erb_number(low), _erb_number(high), n) / 21.4) - 1) / 0.00437
 
 
 def gammatone_band(centre: float) -> Band:
@@ -46,8 +46,8 @@ def gammatone_band(centre: float) -> Band:
 
 def hann_band(low: float, centre: float, high: float) -> Band:
     """A raised cosine on the ERB scale. The gains of neighbouring bands sum to one."""
-    middle, width = erb_number(centre), erb_number(high) - erb_number(low)
-    return Band(centre, low, high, lambda f: np.cos(np.pi * (erb_number(f) - middle) / width) ** 2)
+    middle, width = _erb_number(centre), _erb_number(high) - _erb_number(low)
+    return Band(centre, low, high, lambda f: np.cos(np.pi * (_erb_number(f) - middle) / width) ** 2)
 
 
 def reach_of(bands: Sequence[Band]) -> float:

@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
-from eegnl.data.checks import check_choice, check_number
+from eegnl.data.checks import check_choice, check_number, check_whole
 from eegnl.data.contents import Contents
 from eegnl.engine.event_crossval import Recipe
 from eegnl.models.limits import check_reach
@@ -18,9 +17,7 @@ _MOST_WEIGHTS = 1000
 
 
 def check_count(value: Any, argument: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"{argument} is {value!r}. Pass a whole number, 1 or more.")
-    return int(value)
+    return check_whole(value, argument, 1)
 
 
 def make_recipe(contents: Contents, options: Mapping[str, Any], alpha: Any) -> Recipe:
@@ -34,7 +31,8 @@ def make_recipe(contents: Contents, options: Mapping[str, Any], alpha: Any) -> R
     if n_components * len(window) > _MOST_WEIGHTS:
         raise ValueError(
             f"{n_components} components × {len(window)} lags exceed {_MOST_WEIGHTS} weights per "
-            "label. Lower the sampling rate (128 Hz is usual), or narrow the window."
+            f"label. Narrow the window to {_MOST_WEIGHTS // n_components} lags, or lower the "
+            "sampling rate (128 Hz is usual)."
         )
     shrinkage = check_number(options["shrinkage"], "shrinkage", "shares of a channel's variance")
     if shrinkage < 1e-9:

@@ -160,7 +160,8 @@ def _check_size(lead: LeadField, lags: Lags) -> None:
     if lead.positions.size * lags.size > _MOST_UNKNOWNS:
         raise ValueError(
             f"{len(lead.positions)} sources × 3 × {lags.size} lags in all exceed the limit of "
-            f"{_MOST_UNKNOWNS} weights. Use a coarser grid, a narrower window or fewer features."
+            f"{_MOST_UNKNOWNS} weights. Use a grid of {_MOST_UNKNOWNS // (3 * lags.size)} sources "
+            "or fewer, a narrower window or fewer features."
         )
 
 

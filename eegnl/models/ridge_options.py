@@ -15,6 +15,7 @@ DEFAULT_ALPHAS = {
     "relative": 10.0 ** np.arange(-4, 4.5, 0.5),
     "mtrf": 10.0 ** np.arange(-8, 9.0),  # wider, since this λ depends on the data's units
 }
+MOST_CANDIDATES = 5000
 
 Seconds = float | Mapping[Any, float]
 
@@ -23,6 +24,11 @@ def check_alphas(alpha: Any, convention: str, argument: str = "alpha") -> Array:
     if alpha is None:
         return DEFAULT_ALPHAS[convention].copy()
     values = as_list(alpha)
+    if len(values) > MOST_CANDIDATES:
+        raise ValueError(
+            f"{argument} has {len(values)} values, and the limit is {MOST_CANDIDATES}. "
+            "Two per decade are enough, such as np.logspace(-4, 4, 17)."
+        )
     try:
         alphas = [check_number(value, "alpha", "") for value in values]
     except ValueError:

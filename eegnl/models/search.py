@@ -12,14 +12,13 @@ from eegnl.data.terms import Term, term_number
 from eegnl.engine.arrays import Array
 from eegnl.engine.lags import Lags
 from eegnl.engine.penalty import Candidates, Pairs, Penalty
-from eegnl.models.ridge_options import check_alphas
+from eegnl.models.ridge_options import MOST_CANDIDATES, check_alphas
 
-DEFAULT_SMOOTHNESS = (0.0, 3.0, 30.0, 300.0)
+_DEFAULT_SMOOTHNESS = (0.0, 3.0, 30.0, 300.0)
 # Every ratio between the features' alphas costs its own decompositions, so the default grid is
 # coarser for more features: this many values each, over these decades.
 _BANDED_VALUES = {2: 7, 3: 4}
 _BANDED_DECADES = {"relative": (-2, 4), "mtrf": (-6, 6)}
-_MOST_CANDIDATES = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +46,9 @@ def make_search(
     """`alphas` has one axis for all of the penalty's groups, or one for each."""
     axes = dict(alphas) if smoothness is None else {"smoothness": smoothness, **alphas}
     size = int(np.prod([len(values) for values in axes.values()], dtype=float))
-    if size > _MOST_CANDIDATES:
+    if size > MOST_CANDIDATES:
         raise ValueError(
-            f"The penalties make {size} combinations, and the limit is {_MOST_CANDIDATES}. "
+            f"The penalties make {size} combinations, and the limit is {MOST_CANDIDATES}. "
             "Give each feature fewer values of alpha."
         )
     if len(alphas) > 1 and min(values.min() for values in alphas.values()) <= 0:
@@ -94,7 +93,7 @@ def smoothness_axis(smooth: str | None, smoothness: Any) -> Array | None:
     check_choice(smooth, (None, "lags", "bins"), "smooth")
     if smooth is None and smoothness is not None:
         raise ValueError("smoothness needs a direction. Pass smooth='lags' or smooth='bins' too.")
-    given = DEFAULT_SMOOTHNESS if smoothness is None else smoothness
+    given = _DEFAULT_SMOOTHNESS if smoothness is None else smoothness
     return None if smooth is None else check_alphas(given, "relative", "smoothness")
 
 

@@ -118,10 +118,13 @@ def compensated_trials(
 ) -> tuple[Trial, ...]:
     """The samples are computed when they are read, so a new bin count costs no pass over them."""
     rules = [finding.rule for finding in findings]
-    return tuple(
-        replace(y, eeg=Signal(partial(_apply, y.eeg, p.eeg, rules), y.eeg.shape, np.dtype(float)))
-        for y, p in zip(measured, predicted, strict=True)
-    )
+
+    def compensated(y: Trial, p: Trial) -> Trial:
+        eeg = Signal(partial(_apply, y.eeg, p.eeg, rules), y.eeg.shape, np.dtype(float))
+        eeg.stored = y.eeg.stored
+        return replace(y, eeg=eeg)
+
+    return tuple(compensated(y, p) for y, p in zip(measured, predicted, strict=True))
 
 
 def _apply(measured: Signal, predicted: Signal, rules: Sequence[Rule | None]) -> Array:

@@ -10,14 +10,14 @@ from bokeh.models.ui.ui_element import UIElement
 from panel.io.notebook import patch_inline_stylesheets
 
 
-def in_notebook() -> bool:
+def _in_notebook() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel")
 
 
 def load_backend() -> None:
     """In a notebook, the first call sends the browser its scripts, from this installation."""
-    if in_notebook() and not hv.extension._loaded:
+    if _in_notebook() and not hv.extension._loaded:
         # Panel's hidden BrowserInfo would fetch its style sheets from a CDN, inline or not.
         pn.config.browser_info = False
         pn.config.inline = True  # type: ignore[misc]

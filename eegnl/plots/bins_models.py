@@ -8,10 +8,9 @@ import xarray as xr
 from eegnl.engine.arrays import Array
 from eegnl.models.bin_search import AXES
 from eegnl.plots.sketch import (
-    BLUE,
     GREY,
     INK,
-    ORANGE,
+    PALETTE,
     Axis,
     Dots,
     Line,
@@ -21,12 +20,11 @@ from eegnl.plots.sketch import (
     reach,
     rule,
     span,
+    strokes,
 )
 from eegnl.plots.summary import array_of, mean_and_error, mean_of, names_of
 
-# Okabe and Ito's colours again, one for each condition.
-CONDITION_COLORS = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
-
+CONDITION_COLORS = PALETTE
 # An empty grid's colour bar keeps the room that the labels of a full one will need.
 _USUAL_GAIN = 0.005
 
@@ -57,9 +55,11 @@ def models(
     legend = "chance" if chances else ""
     dashed = {"color": INK, "line_width": 1.5, "line_dash": "dotted"}
     layers += [
-        Line(_pairs(at, at), _pairs(mean - error, mean + error), {"color": INK, "line_width": 1.5}),
-        Line(_pairs(at - half, at + half), _pairs(mean, mean), {"color": INK, "line_width": 2.5}),
-        Line(_pairs(at - half, at + half), _pairs(*[limits.ravel()] * 2), dashed, None, legend),
+        Line(
+            strokes(at, at), strokes(mean - error, mean + error), {"color": INK, "line_width": 1.5}
+        ),
+        Line(strokes(at - half, at + half), strokes(mean, mean), {"color": INK, "line_width": 2.5}),
+        Line(strokes(at - half, at + half), strokes(*[limits.ravel()] * 2), dashed, None, legend),
     ]
     y = span(np.append(scores, limits), below=0.22)
     x_axis = Axis("Model (bars: mean ± SE)", x, names=tuple(fits), most_names=len(fits))
@@ -118,8 +118,3 @@ def _limit(chance: xr.Dataset | None, n_conditions: int) -> Array:
         return np.full(n_conditions, np.nan)
     null = array_of(chance, "null", "condition", "permutation", "subject", "channel")
     return np.quantile(mean_of(mean_of(null, 3), 2), 0.95, axis=1)
-
-
-def _pairs(first: Array, second: Array) -> Array:
-    """One coordinate of separate strokes, as a broken line."""
-    return np.column_stack([first, second, np.full(len(first), np.nan)]).ravel()

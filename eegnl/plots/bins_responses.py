@@ -23,6 +23,7 @@ from eegnl.plots.sketch import (
     Picture,
     Sketch,
     bundle,
+    lag_axis,
     reach,
     rule,
     span,
@@ -39,7 +40,7 @@ N1, P2 = (0.07, 0.16), (0.15, 0.28)  # s
 _PEAK_COLORS = {"n1": BLUE, "p2": ORANGE}
 
 
-def fewest_samples(fit: xr.Dataset) -> int:
+def _fewest_samples(fit: xr.Dataset) -> int:
     return int(np.ceil(SPARSE * fit.attrs["sfreq"]))
 
 
@@ -59,7 +60,7 @@ class Levels:
         if "band" in each.coords or len(set(each.feature_name.values)) > 1:
             raise ValueError("This plot shows the bins of one envelope. Fit that one alone.")
         values = array_of(each.to_dataset(), "response", "subject", "channel", "feature", "lag")
-        filled = each.bin_count.values >= fewest_samples(fit)
+        filled = each.bin_count.values >= _fewest_samples(fit)
         curves = mean_of(mean_of(values, 1))
         return cls(fit, curves, 1000 * each.lag.values, each.level.values, filled)
 
@@ -73,8 +74,7 @@ class Levels:
 
     @property
     def lag_axis(self) -> Axis:
-        half = 500 / self.fit.attrs["sfreq"]
-        return Axis("Lag (ms)", (float(self.lags[0] - half), float(self.lags[-1] + half)))
+        return lag_axis(self.lags, self.fit.attrs["sfreq"])
 
     @property
     def level_axis(self) -> Axis:
@@ -91,7 +91,7 @@ class Peaks:
 
     @classmethod
     def of(cls, fit: xr.Dataset, n1: Limits, p2: Limits) -> "Peaks":
-        return cls(bin_peaks(fit, n1, p2), {"n1": n1, "p2": p2}, fewest_samples(fit))
+        return cls(bin_peaks(fit, n1, p2), {"n1": n1, "p2": p2}, _fewest_samples(fit))
 
     @cached_property
     def group(self) -> pd.DataFrame:

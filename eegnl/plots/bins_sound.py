@@ -15,7 +15,7 @@ from eegnl.plots.sketch import INK, Axis, Line, Marks, Shape, Sketch
 
 # A layer for each shade, used or not, lets a figure on screen take any number of bins.
 N_SHADES = 16
-SHADES = [Viridis256[round(at)] for at in np.linspace(230, 0, N_SHADES)]  # soft is light
+_SHADES = [Viridis256[round(at)] for at in np.linspace(230, 0, N_SHADES)]  # soft is light
 LEVEL = "Level (dB re loudest)"
 _CELL = 1.5  # dB, about the width of the histogram's bars
 
@@ -23,7 +23,7 @@ _CELL = 1.5  # dB, about the width of the histogram's bars
 def by_shade(n_bins: int) -> list[tuple[str, Array]]:
     """Each shade, and the bins that have it."""
     own = np.rint(np.linspace(N_SHADES - 1, 0, n_bins))[::-1]
-    return [(shade, np.flatnonzero(own == number)) for number, shade in enumerate(SHADES)]
+    return [(shade, np.flatnonzero(own == number)) for number, shade in enumerate(_SHADES)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,7 +25,7 @@ from eegnl.plots.sketch import (
 )
 from eegnl.plots.summary import Responses, mean_of, names_of, positions_of, titled
 
-HEIGHT = 260  # px; two rows fit a laptop under the tabs
+_HEIGHT = 260  # px; two rows fit a laptop under the tabs
 _DEPTH = 60.0  # dB under the median; a deep notch would otherwise flatten the rest
 
 
@@ -49,7 +49,7 @@ def spectra(check: xr.Dataset, subject: str | None = None) -> Sketch:
     unit = check.attrs.get("eeg_unit") or "unit"
     y = Axis(f"Power (dB re 1 {unit}²/Hz)", (float(low - 0.2 * (high - low)), float(high)))
     x = Axis("Frequency (Hz)", (0, float(hz[-1])))
-    return Sketch(titled(check, f"Spectra, {subject or 'group'}"), x, y, layers, height=HEIGHT)
+    return Sketch(titled(check, f"Spectra, {subject or 'group'}"), x, y, layers, height=_HEIGHT)
 
 
 def residuals(check: xr.Dataset, subject: str | None = None) -> Sketch:
@@ -60,7 +60,7 @@ def residuals(check: xr.Dataset, subject: str | None = None) -> Sketch:
     style = {"color": BLUE, "size": 4, "alpha": 0.6}
     layers = [_zero(x), Dots(time, ms, style, check.trigger_subject.values[kept].tolist())]
     title = titled(check, f"Alignment residuals, {subject or 'group'}")
-    return Sketch(title, x, Axis("Residual (ms)", span(ms)), layers, height=HEIGHT)
+    return Sketch(title, x, Axis("Residual (ms)", span(ms)), layers, height=_HEIGHT)
 
 
 def shifts(check: xr.Dataset) -> Sketch:
@@ -79,7 +79,7 @@ def shifts(check: xr.Dataset) -> Sketch:
         layers.append(Dots(at, ms, {"color": color, "size": 7}, subjects, legend))
         extremes += [ms, ends.ravel()]
     y = Axis("Later by (ms) ± SE", span(np.concatenate(extremes), below=0.25))
-    return Sketch(titled(check, "Shift of the TRF"), x, y, layers, height=HEIGHT)
+    return Sketch(titled(check, "Shift of the TRF"), x, y, layers, height=_HEIGHT)
 
 
 def under_references(
@@ -109,7 +109,7 @@ def _pair(name: str, trfs: Responses, index: int, scaled: Array) -> tuple[Sketch
     curves = responses.butterfly(trfs, ms / 1000)
     y = replace(curves.y, limits=span(np.append(scaled, trfs.power[0]), below=0.2))
     layers = [*curves.layers[:-1], rule((ms, ms), y.limits, line_dash="dashed")]
-    curves = Sketch(titled(trfs.fit, label), curves.x, y, layers, height=HEIGHT - 10)
+    curves = Sketch(titled(trfs.fit, label), curves.x, y, layers, height=_HEIGHT - 10)
     positions = positions_of(trfs.fit)
     if positions is None:
         return curves, None

@@ -1,12 +1,13 @@
 """A sketch of a stretch of EEG under its stimulus."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from eegnl.engine.arrays import Array
-from eegnl.plots.sketch import BLUE, INK, ORANGE, Axis, Line, Sketch
+from eegnl.plots.sketch import BLUE, INK, ORANGE, Axis, Line, Sketch, bundle
 from eegnl.plots.summary import mean_of
 
 _BINS = 600  # about one for each pixel
@@ -58,6 +59,4 @@ def _line(time: Array, rows: Array, color: str, width: float) -> Line:
         starts = np.linspace(0, len(time), _BINS, endpoint=False).astype(int)
         extremes = [extreme.reduceat(rows, starts, axis=1) for extreme in (np.fmin, np.fmax)]
         time, rows = time[starts].repeat(2), np.stack(extremes, -1).reshape(len(rows), 2 * _BINS)
-    y = np.column_stack([rows, np.full(len(rows), np.nan)]).ravel()
-    x = np.tile(np.append(time, np.nan), len(rows))
-    return Line(x, y, {"color": color, "line_width": width})
+    return replace(bundle(time, rows, [], color=color, line_width=width), names=None)

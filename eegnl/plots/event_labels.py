@@ -11,10 +11,14 @@ from eegnl.data.checks import check_known
 from eegnl.features.phonemes import Classes, classify
 from eegnl.plots import head, responses
 from eegnl.plots.sketch import (
+    AMBER,
     BLUE,
+    GREEN,
     GREY,
     INK,
     ORANGE,
+    PINK,
+    SKY,
     Axis,
     Line,
     Marks,
@@ -27,7 +31,7 @@ from eegnl.plots.sketch import (
 from eegnl.plots.summary import Responses, array_of, mean_of, names_of, positions_of, titled
 
 # The rest of Okabe and Ito's colours, without their yellow, which is too pale for text.
-_COLOURS = (ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", INK)
+_COLOURS = (ORANGE, GREEN, PINK, AMBER, SKY, INK)
 _MOST_NAMES = 40
 TALL = 360  # px, so that every row of the matrix has room for its name
 
@@ -64,7 +68,7 @@ def matrix(fit: xr.Dataset, classes: Classes, marked: str | None = None) -> Sket
     layers: list[Marks | Picture] = [
         Picture(values[np.ix_(rows[::-1], columns)], ends, ends, reach(values), "Nats per event"),
         Line(np.r_[at, across], np.r_[across, n - 1 - at], {"color": INK, "line_width": 1}),
-        Line(*box, {"color": "#e69f00", "line_width": 2}),
+        Line(*box, {"color": AMBER, "line_width": 2}),
     ]
     x = Axis("Tested on", ends, names=tuple(labels), most_names=min(n, _MOST_NAMES), small=n > 16)
     y = replace(x, label="Trained on", names=tuple(labels[::-1]))

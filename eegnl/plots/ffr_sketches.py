@@ -11,8 +11,10 @@ from eegnl.plots.head import topomap
 from eegnl.plots.magnitude_sketches import Frame
 from eegnl.plots.sketch import (
     BLUE,
+    GREEN,
     INK,
     ORANGE,
+    PINK,
     Axis,
     Dots,
     Line,
@@ -26,7 +28,7 @@ from eegnl.plots.sketch import (
 
 _HEAD = 175  # px
 _PITCH = 2.25  # from one head's centre to the next, in head radii
-_FRONT_TO_BACK = ("#cc79a7", INK, "#009e73")
+_FRONT_TO_BACK = (PINK, INK, GREEN)
 
 
 def butterfly(

@@ -11,8 +11,8 @@ from eegnl.engine.arrays import Array
 from eegnl.plots.sketch import INK, ORANGE, Axis, Dots, Line, Marks, Picture, Sketch
 
 PIXELS = 96
-RIM = np.radians(118)  # from the vertex; just below the lowest row of a 10-10 cap
-CENTRE = np.array([0.0, 0.0, 0.04])  # m; of a typical head, in MNE's head frame
+_RIM = np.radians(118)  # from the vertex; just below the lowest row of a 10-10 cap
+_CENTRE = np.array([0.0, 0.0, 0.04])  # m; of a typical head, in MNE's head frame
 NO_POSITIONS = "No topomaps: the channels have no positions. Give the Study a montage."
 
 
@@ -20,17 +20,17 @@ def flatten(positions: Array) -> Array:
     """Project (sensor, xyz) onto the unit disc, nose up, keeping angles from the vertex."""
     x, y, z = (positions - _centre(positions[np.isfinite(positions).all(1)])).T
     angle, azimuth = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)
-    radius = angle / max(RIM, 1.03 * np.nanmax(angle))
+    radius = angle / max(_RIM, 1.03 * np.nanmax(angle))
     return np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth)])
 
 
 def _centre(positions: Array) -> Array:
     """The centre of the best sphere, if the sensors are enough to find a likely one."""
     if len(positions) < 16:
-        return CENTRE
+        return _CENTRE
     design = np.column_stack([2 * positions, np.ones(len(positions))])
     centre = np.linalg.lstsq(design, (positions**2).sum(1))[0][:3]
-    return centre if np.linalg.norm(centre - CENTRE) < 0.05 else CENTRE
+    return centre if np.linalg.norm(centre - _CENTRE) < 0.05 else _CENTRE
 
 
 @lru_cache(maxsize=8)

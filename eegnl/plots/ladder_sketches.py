@@ -22,6 +22,7 @@ from eegnl.plots.sketch import (
     reach,
     rule,
     span,
+    strokes,
 )
 from eegnl.plots.summary import array_of, mean_and_error, mean_of, names_of, positions_of, titled
 from eegnl.stats.ladder_verdict import paired_scores
@@ -99,5 +100,4 @@ def _rung_axis(rungs: list[str]) -> Axis:
 
 
 def _bars(x: Array, low: Array, high: Array) -> Line:
-    ends = np.column_stack([low, high, np.full(len(x), np.nan)])
-    return Line(np.repeat(x, 3), ends.ravel(), {"color": BLUE, "line_width": 2.5})
+    return Line(np.repeat(x, 3), strokes(low, high), {"color": BLUE, "line_width": 2.5})

@@ -10,10 +10,15 @@ import xarray as xr
 
 from eegnl.engine.arrays import Array
 from eegnl.plots.sketch import (
+    AMBER,
     BLUE,
+    GREEN,
     GREY,
     INK,
     ORANGE,
+    PALETTE,
+    PINK,
+    SKY,
     Axis,
     Limits,
     Line,
@@ -29,12 +34,12 @@ from eegnl.plots.summary import names_of
 from eegnl.stats.magnitudes import magnitude_band, noise_floor
 from eegnl.stats.tables import with_dim
 
-MEAN_FIRST = "Mean-first: not what is tested; floor depends on n"
+_MEAN_FIRST = "Mean-first: not what is tested; floor depends on n"
 # Okabe and Ito's colours. Conditions, groups and orders each begin with their own.
 _COLOURS = {
-    "condition": (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9"),
-    "group": ("#009e73", "#cc79a7", "#e69f00", "#56b4e9", BLUE, ORANGE),
-    "order": (INK, "#56b4e9"),
+    "condition": PALETTE,
+    "group": (GREEN, PINK, AMBER, SKY, BLUE, ORANGE),
+    "order": (INK, SKY),
 }
 _DASHES = ("solid", "dashed", "dotdash", "dotted")
 
@@ -136,7 +141,7 @@ def magnitudes(frame: Frame, title: str, curves: Sequence[Curve], top: float = 0
     if len(sizes) == 1 and max(sizes) > 1 and "group" not in varied:
         title += f", n = {max(sizes)}"
     y = Axis(frame.label, span([top, highest(curves)], below=0.17, above=0.04))
-    note = MEAN_FIRST * any(curve.order == "mean-first" and curve.n > 1 for curve in curves)
+    note = _MEAN_FIRST * any(curve.order == "mean-first" and curve.n > 1 for curve in curves)
     return frame.sketch(title, y, layers, note)
 
 

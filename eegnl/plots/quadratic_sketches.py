@@ -19,9 +19,11 @@ from eegnl.plots.sketch import (
     Picture,
     Sketch,
     band,
+    lag_axis,
     reach,
     rule,
     span,
+    strokes,
 )
 from eegnl.plots.summary import array_of, mean_and_error, mean_of, names_of, titled
 
@@ -100,21 +102,16 @@ def _curves(title: str, x: Axis, label: str, layers: list[Marks], reached: Array
     return Sketch(title, x, y, [*layers, rule(x.limits, (0, 0), line_alpha=0.5)])
 
 
-def _lag_axis(label: str, lags: Array) -> Axis:
-    half = (lags[1] - lags[0]) / 2 if len(lags) > 1 else 0.5
-    return Axis(label, (float(lags[0] - half), float(lags[-1] + half)))
-
-
 def linear_trf(at: AtChannel) -> Sketch:
     lags = at.ms("lag")
     layers, reached = _mean_curve(lags, at.trfs, LINEAR, "linear model")
     title, label = titled(at.fit, f"Linear TRF at {at.channel}"), at.label("Weight", "unit")
-    return _curves(title, _lag_axis("Lag (ms)", lags), label, layers, reached)
+    return _curves(title, lag_axis(lags), label, layers, reached)
 
 
 def image(at: AtChannel, cursor: int | None = None) -> Sketch:
     lags, mean = at.ms("lag1"), mean_of(at.kernels)
-    x, y = _lag_axis("Lag 1 (ms)", lags), _lag_axis("Lag 2 (ms)", at.ms("lag2"))
+    x, y = lag_axis(lags, label="Lag 1 (ms)"), lag_axis(at.ms("lag2"), label="Lag 2 (ms)")
     layers: list[Marks | Picture] = [
         Picture(mean.T, x.limits, y.limits, reach(mean), at.label("K", "unit²")),
         rule(x.limits, x.limits, line_alpha=0.3),
@@ -135,7 +132,7 @@ def diagonal(at: AtChannel) -> Sketch:
     title = "Diagonal and TRF"
     if both.sum() > 2 and np.ptp(trf[both]) > 0 and np.ptp(mean[both]) > 0:
         title += f", r = {np.corrcoef(trf[both], mean[both])[0, 1]:.2f}".replace("-", "−")
-    x, reached = _lag_axis("Lag (ms)", lags), np.append(low, high)
+    x, reached = lag_axis(lags), np.append(low, high)
     return _curves(titled(at.fit, title), x, "Share of own peak", first + second, reached)
 
 
@@ -145,7 +142,7 @@ def kernel_slice(at: AtChannel, index: int) -> Sketch:
     # One scale for all slices, so that a weak one looks weak.
     reached = np.append(reached, mean_of(at.kernels))
     layers.append(rule((lag, lag), span(reached, 0, 0), line_dash="dashed"))
-    title, x = titled(at.fit, f"Slice at lag 1 = {lag:.0f} ms"), _lag_axis("Lag 2 (ms)", lags)
+    title, x = titled(at.fit, f"Slice at lag 1 = {lag:.0f} ms"), lag_axis(lags, label="Lag 2 (ms)")
     return _curves(title, x, at.label("K", "unit²"), layers, reached)
 
 
@@ -175,9 +172,8 @@ def paired_scores(at: AtChannel) -> Sketch:
     subjects = names_of(at.fit, "subject")
     linear, quadratic = at.values("linear_score"), at.values("score")
     places, x = np.arange(len(subjects)), (-0.6, len(subjects) - 0.4)
-    joins = np.column_stack([linear, quadratic, np.full(len(subjects), np.nan)]).ravel()
     layers = [
-        Line(np.repeat(places, 3), joins, {"color": INK, "line_width": 1}),
+        Line(np.repeat(places, 3), strokes(linear, quadratic), {"color": INK, "line_width": 1}),
         Dots(places, linear, {"color": LINEAR, "size": 7}, subjects, "linear"),
         Dots(places, quadratic, {"color": QUADRATIC, "size": 7}, subjects, "quadratic"),
         rule(x, (0, 0), line_dash="dotted"),

@@ -17,6 +17,7 @@ from eegnl.plots.sketch import (
     Sketch,
     band,
     bundle,
+    lag_axis,
     reach,
     rule,
     span,
@@ -76,9 +77,7 @@ def rows(trfs: Responses) -> Array:
 
 
 def _lag_axis(trfs: Responses) -> Axis:
-    lags = trfs.lags
-    half = (lags[1] - lags[0] if len(lags) > 1 else 1000 / trfs.fit.attrs.get("sfreq", 1000)) / 2
-    return Axis("Lag (ms)", (float(lags[0] - half), float(lags[-1] + half)))
+    return lag_axis(trfs.lags, trfs.fit.attrs.get("sfreq", 1000))
 
 
 def _cursor(trfs: Responses, lag: float | None, height: Limits) -> Line:

@@ -17,6 +17,8 @@ Limits = tuple[float, float]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, INK, GREY = "#0072b2", "#d55e00", "#1b1f24", "#9aa3ad"
+GREEN, PINK, AMBER, SKY = "#009e73", "#cc79a7", "#e69f00", "#56b4e9"
+PALETTE = (BLUE, ORANGE, GREEN, PINK, AMBER, SKY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +99,11 @@ def bundle(x: Array, rows: Array, names: Sequence[str], **style: Any) -> Line:
     return Line(np.tile(np.append(x, np.nan), len(rows)), broken.ravel(), style, labels)
 
 
+def strokes(first: Any, second: Any) -> Array:
+    """One coordinate of separate strokes from `first` to `second`, as a broken line."""
+    return np.column_stack([first, second, np.full(len(first), np.nan)]).ravel()
+
+
 def band(x: Array, mean: Array, spread: Array, color: str) -> Shape:
     """The area of mean ± spread. It has no height where the spread is unknown."""
     known = np.isfinite(mean) if np.isfinite(mean).any() else np.ones(len(x), bool)
@@ -109,6 +116,12 @@ def band(x: Array, mean: Array, spread: Array, color: str) -> Shape:
 def rule(x: Limits, y: Limits, color: str = INK, legend: str = "", **style: Any) -> Line:
     """A thin straight line."""
     return Line(x, y, {"color": color, "line_width": 1, **style}, legend=legend)
+
+
+def lag_axis(lags: Array, sfreq: float = 1000, label: str = "Lag (ms)") -> Axis:
+    """Half a step beyond the first and last lag (ms). `sfreq` gives the step of a single one."""
+    half = (lags[1] - lags[0] if len(lags) > 1 else 1000 / sfreq) / 2
+    return Axis(label, (float(lags[0] - half), float(lags[-1] + half)))
 
 
 def span(values: Any, below: float = 0.08, above: float = 0.08) -> Limits:

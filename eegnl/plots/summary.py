@@ -28,7 +28,7 @@ def mean_and_error(values: Array) -> tuple[Array, Array]:
         return mean, np.sqrt(mean_of((values - mean) ** 2) / (count - 1))
 
 
-def field_power(values: Array) -> Array:
+def _field_power(values: Array) -> Array:
     """Global field power: the standard deviation over channels of (..., channel, lag)."""
     centred = values - mean_of(values, -2)[..., None, :]
     return np.sqrt(mean_of(centred**2, -2))
@@ -127,7 +127,7 @@ class Responses:
         A single channel has no field, and gets its magnitude.
         """
         values = self.values[:, self.ordinary]
-        measure = field_power if values.shape[1] > 1 else lambda v: np.abs(v[..., 0, :])
+        measure = _field_power if values.shape[1] > 1 else lambda v: np.abs(v[..., 0, :])
         known = np.isfinite(values)
         filled = np.where(known, values, 0.0)
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -12,6 +12,7 @@ from eegnl.engine.arrays import Array
 from eegnl.plots import head
 from eegnl.plots.sketch import (
     BLUE,
+    GREEN,
     GREY,
     INK,
     ORANGE,
@@ -33,7 +34,6 @@ LEVEL = 0.05
 _GRID = ("F3", "Fz", "F4", "C3", "Cz", "C4", "P3", "Pz", "P4")
 # Viridis, from few bins to many; the last takes all larger counts.
 _COUNT_COLOURS = {3: "#fde725", 4: "#35b779", 5: "#31688e", 6: "#440154"}
-_GREEN = "#009e73"
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +123,7 @@ def steps(data: Diagnostics, channel: str | None = None, height: int = 260) -> l
     def binned(values: Array, colour: str, legend: str) -> list[Marks]:
         counts = [f"{count:.0f} samples" for count in data.values("bin_count")[at]]
         return [
-            Line(centres, line, {"color": _GREEN, "line_width": 2}, legend="line"),
+            Line(centres, line, {"color": GREEN, "line_width": 2}, legend="line"),
             Dots(centres, values, {"color": colour, "size": 8}, counts, legend),
         ]
 

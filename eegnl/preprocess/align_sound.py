@@ -13,6 +13,7 @@ from scipy import ndimage, signal, stats
 
 from eegnl.data.checks import check_number, check_rate
 from eegnl.data.reporting import listening
+from eegnl.engine.parabola import vertex
 from eegnl.features import sound_bands
 from eegnl.features.sound import SoundLike, open_sound
 from eegnl.features.sound_stream import stream
@@ -288,9 +289,7 @@ def _peak(score: np.ndarray) -> tuple[float, float]:
     """The place of the maximum, between samples, and its height."""
     at = int(np.argmax(score[1:-1])) + 1
     before, top, after = score[at - 1 : at + 2]
-    bend = before - 2 * top + after
-    shift = np.clip((before - after) / (2 * bend), -1, 1) if bend < 0 else 0.0
-    return at + shift, top
+    return at + float(np.clip(vertex(before, top, after), -1, 1)), top
 
 
 def _line(method: str, pieces: np.ndarray, max_slope: float, skipped: float) -> SoundOnset:

@@ -4,12 +4,11 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from eegnl.data.checks import as_list, listing, pick
+from eegnl.data.checks import as_list, check_whole, listing, pick
 from eegnl.data.contents import Contents, Trial
 from eegnl.data.filtering import band_filter, bridge_gaps
 from eegnl.data.reporting import progress, warn
@@ -57,9 +56,8 @@ def remove_artifacts(
     ['ICA (seed 0; eyes by EOG) removed from s01: 1 eye, 0 heart']
     """
     contents = contents_of(study)
-    for name, value, least in (("seed", seed, 0), ("n_components", n_components, 2)):
-        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-            raise ValueError(f"{name} is {value!r}. Pass a whole number from {least} up.")
+    check_whole(seed, "seed", 0)
+    check_whole(n_components, "n_components", 2)
     eyes = _guides(contents, eog, roles.eye_channels(contents.channels))
     heart = _guides(contents, ecg, roles.heart_channels(contents.channels))
     if eyes is None and heart is None:

@@ -9,24 +9,29 @@ from eegnl.data.checks import listing
 from eegnl.data.contents import Contents
 from eegnl.data.reporting import warn
 
-_EYE = re.compile(r"eog|^(lo|io|so)[12]$", re.IGNORECASE)
-_HEART = re.compile(r"e[ck]g", re.IGNORECASE)
-_OTHER = re.compile(r"emg|^exg|^ext", re.IGNORECASE)
+# Names that leave no doubt. The readers guess from more, since the user can overrule them.
+EYE, HEART, MUSCLE = r"eog|^(?:lo|io|so)[12]$", r"e[ck]g", r"emg"
+_EXTERNAL = r"^ex[gt]"
 _MASTOIDS = [("M1", "M2"), ("LM", "RM"), ("A1", "A2"), ("TP9", "TP10")]
 _NEAR_MASTOIDS = ("P9", "P10")
 _FRONTAL = ("fp1", "fpz", "fp2", "af7", "af8")
 
 
+def _named(pattern: str, channels: Sequence[str]) -> list[str]:
+    return [name for name in channels if re.search(pattern, name, re.IGNORECASE)]
+
+
 def eye_channels(channels: Sequence[str]) -> list[str]:
-    return [name for name in channels if _EYE.search(name)]
+    return _named(EYE, channels)
 
 
 def heart_channels(channels: Sequence[str]) -> list[str]:
-    return [name for name in channels if _HEART.search(name)]
+    return _named(HEART, channels)
 
 
 def scalp_channels(channels: Sequence[str]) -> list[str]:
-    return [name for name in channels if not any(p.search(name) for p in (_EYE, _HEART, _OTHER))]
+    others = set(_named("|".join([EYE, HEART, MUSCLE, _EXTERNAL]), channels))
+    return [name for name in channels if name not in others]
 
 
 def frontal_channels(contents: Contents, usable: Sequence[str]) -> list[str]:

@@ -45,7 +45,7 @@ class Model:
         return {name: value for name, value in given.items() if value is not None}
 
 
-def trf_section(study: Study, model: Model) -> Section:
+def _trf_section(study: Study, model: Model) -> Section:
     title = "Linear TRFs"
     if lack := TRFExplorer.lacks(study):
         return Section(title, lack)
@@ -62,7 +62,7 @@ def trf_section(study: Study, model: Model) -> Section:
     return _section(view, title, f"{summary}.", text, {"Scores by subject": table})
 
 
-def ladder_section(study: Study, model: Model) -> Section:
+def _ladder_section(study: Study, model: Model) -> Section:
     title = "Where the linear model falls short"
     if lack := LadderExplorer.lacks(study):
         return Section(title, lack)
@@ -76,7 +76,7 @@ def ladder_section(study: Study, model: Model) -> Section:
     return _section(view, title, result.attrs["verdict"], methods.of_ladder(result), tables)
 
 
-def check_section(study: Study, model: Model) -> Section:
+def _check_section(study: Study, model: Model) -> Section:
     view = DataCheck(study, **model.settings(feature="feature"))
     tables = view.tables
     channels = tables["channels"]
@@ -91,9 +91,9 @@ def check_section(study: Study, model: Model) -> Section:
 
 
 SECTIONS: dict[str, Callable[[Study, Model], Section]] = {
-    "trf": trf_section,
-    "ladder": ladder_section,
-    "check": check_section,
+    "trf": _trf_section,
+    "ladder": _ladder_section,
+    "check": _check_section,
 }
 
 

@@ -1,6 +1,6 @@
 """A simulated study of the frequency-following response to one of two talkers."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -8,14 +8,12 @@ import numpy as np
 import xarray as xr
 from scipy import signal
 
-from eegnl._version import __version__
-from eegnl.data.checks import check_choice
-from eegnl.data.labels import POSITION_COORDS
-from eegnl.data.montage import locate, montage_positions
+from eegnl.data.checks import check_choice, check_whole
 from eegnl.data.study import Study
 from eegnl.engine.arrays import Array
 from eegnl.engine.parallel import parallel_map
 from eegnl.features.periodicity import fundamental, modulation
+from eegnl.simulate._design import Design, check_within, stream
 from eegnl.simulate._ffr_listeners import (
     CONDITIONS,
     FEATURES,
@@ -26,7 +24,6 @@ from eegnl.simulate._ffr_listeners import (
 )
 from eegnl.simulate._head import Head, sphere_head
 from eegnl.simulate._noise import background_mixing, pink_noise
-from eegnl.simulate._options import check_whole, check_within, stream
 from eegnl.simulate._voice import AUDIO_RATE, synthesise
 
 _NAME = "Simulated two-talker study"
@@ -40,10 +37,9 @@ _SPEECH, _LISTENER, _BACKGROUND, _NOISE = range(4)  # random streams
 
 
 @dataclass(frozen=True)
-class _Design:
-    """The options, checked, and what the study and its truth both derive from them."""
+class _Design(Design):
+    _factors = ("attention", "jitter", "response", "competitor", "noise")
 
-    seed: int = 0
     n_subjects: int = 16
     n_trials: int = 6
     duration: float = 10.0
@@ -55,15 +51,15 @@ class _Design:
     noise: float = 1.0
 
     def __post_init__(self) -> None:
-        for name, least in {"seed": 0, "n_subjects": 1, "n_trials": 2, "n_channels": 1}.items():
-            check_whole(getattr(self, name), name, least)
-        check_within(self.duration, "duration", "seconds", 2)
-        check_choice(self.n_channels, (16, 32, 64), "n_channels")
-        for name in ("attention", "jitter", "response", "competitor", "noise"):
+        for name in self._factors:
             if isinstance(getattr(self, name), bool):
                 object.__setattr__(self, name, float(getattr(self, name)))
-            most = 4 if name == "jitter" else np.inf  # more would put a response before its sound
-            check_within(getattr(self, name), name, "multiples of the default", 0, most)
+        check_whole(self.n_trials, "n_trials", 2)
+        super().__post_init__()
+        check_whole(self.n_channels, "n_channels", 1)
+        check_choice(self.n_channels, (16, 32, 64), "n_channels")
+        # More would put a response before its sound.
+        check_within(self.jitter, "jitter", "multiples of the default", 0, 4)
 
     @property
     def head(self) -> Head:
@@ -73,7 +69,7 @@ class _Design:
     def listeners(self) -> Followers:
         rngs = [stream(self.seed, _LISTENER, number) for number in range(self.n_subjects)]
         listeners = draw_followers(rngs, self.head, self.jitter)
-        listeners.table.index = [f"s{number + 1:02d}" for number in range(self.n_subjects)]
+        listeners.table.index = self.subjects
         return listeners
 
     def kernels(self, talker: str, lags: Array) -> Array:
@@ -198,12 +194,9 @@ def ffr_truth(seed: int = 0, **options: Any) -> xr.Dataset:
     >>> truth.latency.sel(subject="s01", feature="fundamental").values
     array([0.01, 0.04])
     """
-    for name in options:
-        check_choice(name, list(asdict(_Design()))[1:], "option")
-    design = _Design(seed, **options)
+    design = _Design.of(seed, options)
     listeners, head = design.listeners, design.head
     weights = np.einsum("spc,safpt->safct", listeners.topographies, design.kernels("low", _LAGS))
-    sensors = locate(head.channels, montage_positions(head.montage)).T
     truth = xr.Dataset(
         {
             "weights": (("subject", "condition", "feature", "channel", "lag"), weights),
@@ -217,14 +210,13 @@ def ffr_truth(seed: int = 0, **options: Any) -> xr.Dataset:
             "condition": list(CONDITIONS),
             "feature": list(FEATURES),
             "source": list(SOURCES),
-            "channel": head.channels,
+            **head.coords(),
             "lag": _LAGS / _SFREQ,
-            **{name: ("channel", xyz) for name, xyz in zip(POSITION_COORDS, sensors, strict=True)},
         },
-        {**asdict(design), "sfreq": _SFREQ, "study": _NAME, "simulated": 1, "eeg_unit": "µV"},
+        design.attrs(_NAME) | {"sfreq": _SFREQ},
     )
     units = {"weights": "µV per unit of feature per sample", "topography": "µV per nA·m"}
-    for name, unit in (units | dict.fromkeys(POSITION_COORDS, "m")).items():
+    for name, unit in units.items():
         truth[name].attrs["units"] = unit
     truth["lag"].attrs["units"] = truth["latency"].attrs["units"] = "s"
-    return truth.assign_attrs(eegnl_version=__version__)
+    return truth

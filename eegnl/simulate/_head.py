@@ -1,10 +1,13 @@
 """MNE's layered sphere under an EEG cap."""
 
 from functools import cache
+from typing import Any
 
 import mne
 import numpy as np
 
+from eegnl.data.labels import POSITION_COORDS
+from eegnl.data.montage import locate, montage_positions
 from eegnl.engine.arrays import Array
 
 
@@ -21,6 +24,12 @@ class Head:
         self.info = mne.create_info(cap.ch_names, 1.0, "eeg").set_montage(cap, verbose="error")
         self.sphere = mne.make_sphere_model("auto", "auto", self.info, verbose="error", **layers)
         self.centre: Array = self.sphere["r0"]
+
+    def coords(self) -> dict[str, Any]:
+        """The channels and their nominal positions, as a result has them."""
+        sensors = locate(self.channels, montage_positions(self.montage)).T
+        placed = zip(POSITION_COORDS, sensors, strict=True)
+        return {"channel": self.channels, **{n: ("channel", x, {"units": "m"}) for n, x in placed}}
 
     def topographies(self, positions: Array, orientations: Array) -> Array:
         """Each dipole's potentials in µV per nA·m, against the average of all channels.

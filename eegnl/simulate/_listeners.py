@@ -12,7 +12,7 @@ from eegnl.simulate._response import level_effects
 COMPONENTS = ("P1", "N1", "P2")
 HEMISPHERES = ("left", "right")
 CONDITION_GAINS = {"attended": (1.0, 1.0, 1.0), "ignored": (1.0, 0.6, 0.6)}  # by component
-GROUP_GAINS = {"younger": 1.0, "older": 1.3}
+_GROUP_GAINS = {"younger": 1.0, "older": 1.3}
 
 _LATENCIES = np.array([0.050, 0.100, 0.180])  # s
 _WIDTHS = np.array([0.012, 0.018, 0.028])  # s, standard deviations
@@ -42,13 +42,13 @@ class Listeners:
 
 def draw_listeners(rngs: Sequence[np.random.Generator], head: Head, response: float) -> Listeners:
     """One listener from each generator, in the two groups by turns."""
-    groups = [list(GROUP_GAINS)[number % 2] for number in range(len(rngs))]
+    groups = [list(_GROUP_GAINS)[number % 2] for number in range(len(rngs))]
     mirror = np.array([[-1, 1, 1], [1, 1, 1]])
     shifts, tilts = np.stack([rng.uniform(-1, 1, (2, 3, 2, 3)) for rng in rngs], axis=1)
     positions = head.centre + _POSITIONS[:, None] * mirror + 0.006 * shifts
     orientations = unit_vectors(_ORIENTATIONS[:, None] * mirror + 0.25 * tilts)
     sizes = np.array([rng.lognormal(0, 0.12) * rng.lognormal(0, 0.1, 3) for rng in rngs])
-    sizes *= np.array([GROUP_GAINS[group] for group in groups])[:, None]
+    sizes *= np.array([_GROUP_GAINS[group] for group in groups])[:, None]
     latencies = np.array([_LATENCIES * rng.lognormal(0, 0.05) for rng in rngs])
     topographies = head.topographies(positions, orientations).sum(axis=2)
     peaks = response * sizes * _PEAKS

@@ -7,11 +7,13 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import PchipInterpolator
 
+from eegnl.data.checks import check_whole
 from eegnl.data.files import PathLike, check_destination, replacing
+from eegnl.data.sink import open_sink
 from eegnl.engine.arrays import Array
-from eegnl.simulate._options import check_whole, check_within, stream
+from eegnl.simulate._design import check_within, stream
 
-UPDATE_RATE = 60  # Hz
+_UPDATE_RATE = 60  # Hz
 # The paper gives no scale for x. This one puts ±3 s.d. at 0 and 1, which 10^(2x) makes 40 dB.
 MEAN, SPREAD = 0.5, 1 / 6
 _AUDIO_RATE = 44100
@@ -22,13 +24,13 @@ _MODULATION, _CARRIER = 10, 11  # random streams
 
 def modulation_values(seed: int, trial: int, duration: float) -> Array:
     """Independent values have a flat spectrum up to half their rate: 0 to 30 Hz."""
-    values = stream(seed, _MODULATION, trial).standard_normal(math.ceil(duration * UPDATE_RATE))
+    values = stream(seed, _MODULATION, trial).standard_normal(math.ceil(duration * _UPDATE_RATE))
     return np.clip(MEAN + SPREAD * values, 0, 1)
 
 
 def hold(values: Array, duration: float, sfreq: float) -> Array:
     """Each value for its 1/60 s, at another rate."""
-    return values[(np.arange(round(duration * sfreq)) * UPDATE_RATE // sfreq).astype(int)]
+    return values[(np.arange(round(duration * sfreq)) * _UPDATE_RATE // sfreq).astype(int)]
 
 
 def modulated_noise(
@@ -69,12 +71,12 @@ def modulated_noise(
     check_whole(seed, "seed", 0)
     check_whole(trial, "trial", 0)
     check_within(duration, "duration", "seconds", 0.1, _LONGEST)
-    check_within(sfreq, "sfreq", "Hz", UPDATE_RATE, _AUDIO_RATE)
+    check_within(sfreq, "sfreq", "Hz", _UPDATE_RATE, _AUDIO_RATE)
     if path is not None and check_destination(path).suffix.lower() != ".wav":
         raise ValueError(f"{path} would hold a WAV file. End its name in .wav.")
     values = modulation_values(seed, trial, duration)
     times = np.arange(round(duration * _AUDIO_RATE)) / _AUDIO_RATE
-    middles = (np.arange(len(values)) + 0.5) / UPDATE_RATE
+    middles = (np.arange(len(values)) + 0.5) / _UPDATE_RATE
     # This interpolation is smooth and never overshoots, so the amplitude stays within 0 to 1.
     glide = PchipInterpolator(middles, (10 ** (2 * values) - 1) / 99)
     audio = stream(seed, _CARRIER, trial).standard_normal(len(times), dtype=np.float32)
@@ -99,5 +101,5 @@ def modulated_noise(
 def _write_wav(audio: Array, path: Path) -> None:
     import soundfile
 
-    with replacing(path) as partial, partial.open("wb") as file:
+    with replacing(path) as partial, open_sink(partial) as file:
         soundfile.write(file, audio, _AUDIO_RATE, "PCM_16", format="WAV")

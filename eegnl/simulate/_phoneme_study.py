@@ -1,6 +1,6 @@
 """Simulated listeners whose EEG answers each vowel in one way, and each consonant in another."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,17 +8,13 @@ import pandas as pd
 import xarray as xr
 from scipy import signal
 
-from eegnl._version import __version__
-from eegnl.data.checks import check_choice
-from eegnl.data.labels import POSITION_COORDS
-from eegnl.data.montage import locate, montage_positions
 from eegnl.data.study import Study
 from eegnl.engine.arrays import Array
 from eegnl.engine.parallel import parallel_map
+from eegnl.simulate._design import Design, check_within, stream
 from eegnl.simulate._head import sphere_head
 from eegnl.simulate._listeners import Listeners, draw_listeners
 from eegnl.simulate._noise import background_mixing, pink_noise
-from eegnl.simulate._options import check_whole, check_within, stream
 from eegnl.simulate._phonemes import CONSONANTS, VOWELS
 from eegnl.simulate._voice import Speech, rms_envelope, synthesise
 
@@ -35,8 +31,7 @@ _PHONEME_SPREAD = 0.15  # of each peak's size, between the phonemes of a class
 
 
 @dataclass(frozen=True)
-class _Design:
-    seed: int = 0
+class _Design(Design):
     n_subjects: int = 8
     n_trials: int = 5
     duration: float = 60.0
@@ -46,17 +41,9 @@ class _Design:
     fading: float = 0.0
 
     def __post_init__(self) -> None:
-        for name, least in (("seed", 0), ("n_subjects", 1), ("n_trials", 1)):
-            check_whole(getattr(self, name), name, least)
-        for name in ("response", "noise"):
-            check_within(getattr(self, name), name, "multiples of the default", 0)
-        check_within(self.duration, "duration", "seconds", 2)
+        super().__post_init__()
         check_within(self.sfreq, "sfreq", "Hz", 50, 512)
         check_within(self.fading, "fading", "shares of the response", 0, 1)
-
-    @property
-    def subjects(self) -> list[str]:
-        return [f"s{number:02d}" for number in range(1, self.n_subjects + 1)]
 
     @property
     def lag(self) -> Array:
@@ -164,9 +151,7 @@ def phoneme_truth(seed: int = 0, **options: float) -> xr.Dataset:
     >>> phoneme_truth(n_subjects=1, n_trials=2, duration=5).response.shape
     (1, 27, 64, 40)
     """
-    for name in options:
-        check_choice(name, list(asdict(_Design()))[1:], "option")
-    design, head = _Design(seed, **options), sphere_head()  # type: ignore[arg-type]
+    design, head = _Design.of(seed, options), sphere_head()
     vowels = [phoneme.label for phoneme in VOWELS]
     tables = (speech.phonemes for speech in parallel_map(design.speech, range(design.n_trials)))
     intervals = np.concatenate([np.diff(t["onset"][t["label"].isin(vowels)]) for t in tables])
@@ -175,14 +160,11 @@ def phoneme_truth(seed: int = 0, **options: float) -> xr.Dataset:
         "response": (("subject", "label", "channel", "lag"), response, {"units": "µV"}),
         "syllable_rate": ((), 1 / np.median(intervals), {"units": "Hz"}),
     }
-    sensors = locate(head.channels, montage_positions(head.montage)).T
     coords = {
         "subject": design.subjects,
         "label": _LABELS,
         "kind": ("label", np.where(_IS_VOWEL, "vowel", "consonant")),
-        "channel": head.channels,
+        **head.coords(),
         "lag": ("lag", design.lag, {"units": "s"}),
-        **{name: ("channel", own) for name, own in zip(POSITION_COORDS, sensors, strict=True)},
     }
-    attrs = {"study": _NAME, "simulated": 1, "eeg_unit": "µV", "eegnl_version": __version__}
-    return xr.Dataset(variables, coords, asdict(design) | attrs)
+    return xr.Dataset(variables, coords, design.attrs(_NAME))

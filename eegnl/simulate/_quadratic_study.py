@@ -1,19 +1,17 @@
 """Listeners of modulated noise, whose response has a known second-order kernel."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 
-from eegnl._version import __version__
-from eegnl.data.checks import check_choice
 from eegnl.data.study import Study
 from eegnl.engine.arrays import Array
+from eegnl.simulate._design import Design, check_within, stream
 from eegnl.simulate._modulated_noise import MEAN, hold, modulation_values
 from eegnl.simulate._noise import pink_noise
-from eegnl.simulate._options import check_whole, check_within, stream
 
 _NAME = "Simulated noise study"
 _CHANNEL_GAINS = {"Fz": 1.0, "Cz": 0.8, "Pz": 0.3}
@@ -28,8 +26,9 @@ _LISTENER, _NOISE = 12, 13  # random streams
 
 
 @dataclass(frozen=True)
-class _Design:
-    seed: int = 0
+class _Design(Design):
+    _factors = ("quadratic", "response", "noise")
+
     n_subjects: int = 8
     n_trials: int = 10
     duration: float = 120.0
@@ -39,12 +38,8 @@ class _Design:
     noise: float = 1.0
 
     def __post_init__(self) -> None:
-        for name, least in (("seed", 0), ("n_subjects", 1), ("n_trials", 1)):
-            check_whole(getattr(self, name), name, least)
-        check_within(self.duration, "duration", "seconds", 2)
+        super().__post_init__()
         check_within(self.sfreq, "sfreq", "Hz", 100, 512)
-        for name in ("quadratic", "response", "noise"):
-            check_within(getattr(self, name), name, "multiples of the default", 0)
 
     def lags(self, window: tuple[float, float]) -> Array:
         """In samples."""
@@ -118,7 +113,7 @@ def quadratic_study(
     design = _Design(seed, n_subjects, n_trials, duration, sfreq, quadratic, response, noise)
     heard = [hold(modulation_values(seed, t, duration), duration, sfreq) for t in range(n_trials)]
     causal, gains, eeg = design.lags(_LINEAR_WINDOW) >= 0, list(_CHANNEL_GAINS.values()), {}
-    for number, subject in enumerate(_subjects(design)):
+    for number, subject in enumerate(design.subjects):
         weights, kernel = design.listener(number)
         eeg[subject] = [
             np.outer(_respond(x, weights[causal], kernel), gains)
@@ -138,10 +133,6 @@ def quadratic_study(
     )
 
 
-def _subjects(design: _Design) -> list[str]:
-    return [f"s{number:02d}" for number in range(1, design.n_subjects + 1)]
-
-
 def quadratic_truth(seed: int = 0, **options: float) -> xr.Dataset:
     """What `quadratic_study` puts into the EEG, given the same seed and options.
 
@@ -156,9 +147,7 @@ def quadratic_truth(seed: int = 0, **options: float) -> xr.Dataset:
     >>> quadratic_truth().kernel.shape
     (8, 3, 27, 27)
     """
-    for name in options:
-        check_choice(name, list(asdict(_Design()))[1:], "option")
-    design = _Design(seed, **options)  # type: ignore[arg-type]
+    design = _Design.of(seed, options)
     weights, kernels = zip(*map(design.listener, range(design.n_subjects)), strict=True)
     gains = np.array(list(_CHANNEL_GAINS.values()))
     windows = {"lag": _LINEAR_WINDOW, "lag1": _KERNEL_WINDOW, "lag2": _KERNEL_WINDOW}
@@ -170,6 +159,5 @@ def quadratic_truth(seed: int = 0, **options: float) -> xr.Dataset:
             np.einsum("sij,c->scij", kernels, gains),
         ),
     }
-    coords = {"subject": _subjects(design), "channel": list(_CHANNEL_GAINS), **lags}
-    attrs = {"study": _NAME, "simulated": 1, "eeg_unit": "µV", "eegnl_version": __version__}
-    return xr.Dataset(variables, coords, {**asdict(design), "centre": MEAN, **attrs})
+    coords = {"subject": design.subjects, "channel": list(_CHANNEL_GAINS), **lags}
+    return xr.Dataset(variables, coords, design.attrs(_NAME) | {"centre": MEAN})

@@ -1,19 +1,17 @@
 """The default simulated study: listeners who attend to speech or ignore it."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from eegnl._version import __version__
-from eegnl.data.checks import check_choice
-from eegnl.data.labels import POSITION_COORDS
-from eegnl.data.montage import locate, montage_positions
+from eegnl.data.checks import check_choice, check_whole
 from eegnl.data.study import Study
 from eegnl.engine.arrays import Array
 from eegnl.engine.parallel import parallel_map
+from eegnl.simulate._design import Design, check_within, stream
 from eegnl.simulate._head import sphere_head
 from eegnl.simulate._listeners import (
     COMPONENTS,
@@ -23,7 +21,6 @@ from eegnl.simulate._listeners import (
     draw_listeners,
 )
 from eegnl.simulate._noise import background_mixing, pink_noise
-from eegnl.simulate._options import check_whole, check_within, stream
 from eegnl.simulate._response import LEVELS, level_effects, linear_equivalent, respond
 from eegnl.simulate._voice import AUDIO_RATE, Speech, rms_envelope, synthesise
 
@@ -35,10 +32,7 @@ _SPEECH, _LISTENER, _BACKGROUND, _NOISE = range(4)  # random streams
 
 
 @dataclass(frozen=True)
-class SpeechDesign:
-    """The options, checked, and what the study and its truth both derive from them."""
-
-    seed: int = 0
+class SpeechDesign(Design):
     n_subjects: int = 12
     n_trials: int = 8
     duration: float = 30.0
@@ -48,18 +42,9 @@ class SpeechDesign:
     noise: float = 1.0
 
     def __post_init__(self) -> None:
-        check_whole(self.seed, "seed", 0)
-        check_whole(self.n_subjects, "n_subjects", 1)
-        check_whole(self.n_trials, "n_trials", 1)
-        check_within(self.duration, "duration", "seconds", 2)
+        super().__post_init__()
         check_within(self.sfreq, "sfreq", "Hz", 50, 512)
         check_choice(self.nonlinear, (True, False), "nonlinear")
-        check_within(self.response, "response", "multiples of the default", 0)
-        check_within(self.noise, "noise", "multiples of the default", 0)
-
-    @property
-    def subjects(self) -> list[str]:
-        return [f"s{number + 1:02d}" for number in range(self.n_subjects)]
 
     @property
     def lags(self) -> Array:
@@ -185,10 +170,7 @@ def speech_truth(seed: int = 0, **options: float) -> xr.Dataset:
     >>> truth.weights.dims
     ('subject', 'condition', 'channel', 'lag')
     """
-    known = list(asdict(SpeechDesign()))[1:]
-    for name in options:
-        check_choice(name, known, "option")
-    design = SpeechDesign(seed, **options)  # type: ignore[arg-type]
+    design = SpeechDesign.of(seed, options)
     listeners, maps = design.listeners, design.listeners.topographies
     gain, delay = level_effects(design.nonlinear)
     kernels = design.kernels(design.lags)[:, : design.n_trials]
@@ -210,9 +192,7 @@ def speech_truth(seed: int = 0, **options: float) -> xr.Dataset:
         "orientation": (dipole, listeners.orientations),
         "topography": (("subject", "component", "channel"), maps, {"units": "µV per nA·m"}),
     }
-    attrs = {**asdict(design), "nonlinear": int(design.nonlinear)}  # NetCDF has no booleans
-    attrs |= {"study": _NAME, "simulated": 1, "eeg_unit": "µV", "eegnl_version": __version__}
-    return xr.Dataset(variables, _truth_coords(design), attrs)
+    return xr.Dataset(variables, _truth_coords(design), design.attrs(_NAME))
 
 
 def _linear_kernels(design: SpeechDesign, kernels: Array) -> Array:
@@ -230,16 +210,11 @@ def _linear_kernels(design: SpeechDesign, kernels: Array) -> Array:
 
 def _truth_coords(design: SpeechDesign) -> dict[str, object]:
     head = sphere_head()
-    sensors = locate(head.channels, montage_positions(head.montage))
     return {
         "subject": design.subjects,
         "group": ("subject", design.listeners.groups),
         "condition": _CONDITIONS[: design.n_trials],
-        "channel": head.channels,
-        **{
-            name: ("channel", values, {"units": "m"})
-            for name, values in zip(POSITION_COORDS, sensors.T, strict=True)
-        },
+        **head.coords(),
         "lag": ("lag", design.lags / design.sfreq, {"units": "s"}),
         "level": ("level", LEVELS.copy(), {"units": "dB"}),
         "component": list(COMPONENTS),

@@ -1,22 +1,19 @@
 """Listeners of two talkers: a dipole in each auditory cortex, and sensors that saturate."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 import xarray as xr
 from scipy import signal
 
-from eegnl._version import __version__
 from eegnl.data.checks import check_choice
-from eegnl.data.labels import POSITION_COORDS
-from eegnl.data.montage import locate, montage_positions
 from eegnl.data.study import Study
 from eegnl.engine.arrays import Array
+from eegnl.simulate._design import Design, stream
 from eegnl.simulate._head import Head, unit_vectors
 from eegnl.simulate._listeners import HEMISPHERES
 from eegnl.simulate._noise import background_mixing, pink_noise
-from eegnl.simulate._options import check_whole, check_within, stream
 from eegnl.simulate._phonemes import utterance
 from eegnl.simulate._voice import AUDIO_RATE, gates, rms_envelope
 
@@ -51,8 +48,7 @@ def _true_head() -> Head:
 
 
 @dataclass(frozen=True)
-class _Design:
-    seed: int = 0
+class _Design(Design):
     n_subjects: int = 2
     n_trials: int = 12
     duration: float = 30.0
@@ -61,17 +57,8 @@ class _Design:
     noise: float = 1.0
 
     def __post_init__(self) -> None:
-        check_whole(self.seed, "seed", 0)
-        for count in ("n_subjects", "n_trials"):
-            check_whole(getattr(self, count), count, 1)
+        super().__post_init__()
         check_choice(self.nonlinear, (True, False), "nonlinear")
-        for factor in ("response", "noise"):
-            check_within(getattr(self, factor), factor, "multiples of the default", 0)
-        check_within(self.duration, "duration", "seconds", 2)
-
-    @property
-    def subjects(self) -> list[str]:
-        return [f"s{number:02d}" for number in range(1, self.n_subjects + 1)]
 
     def envelopes(self, trial: int) -> Array:
         """(talker, time), about 1 in a vowel."""
@@ -189,9 +176,7 @@ def two_talker_truth(seed: int = 0, **options: float) -> xr.Dataset:
     >>> truth.position.shape, int(truth.distorted.sum())
     ((2, 2, 3), 8)
     """
-    for name in options:
-        check_choice(name, list(asdict(_Design()))[1:], "option")
-    design, head = _Design(seed, **options), _true_head()  # type: ignore[arg-type]
+    design, head = _Design.of(seed, options), _true_head()
     positions, orientations, moments = design.dipoles()
     sides = _SATURATING if design.nonlinear else {}
     kinds = [
@@ -214,16 +199,12 @@ def two_talker_truth(seed: int = 0, **options: float) -> xr.Dataset:
         "distorted": ("channel", [bool(kind) for kind in kinds]),
         "saturation": ("channel", kinds),
     }
-    sensors = locate(head.channels, montage_positions(head.montage)).T
     coords = {
         "subject": design.subjects,
         "feature": list(_TALKERS),
         "hemisphere": list(HEMISPHERES),
         "axis": list("xyz"),
         "lag": ("lag", _LAG.copy(), {"units": "s"}),
-        "channel": head.channels,
-        **{name: ("channel", sensors[i]) for i, name in enumerate(POSITION_COORDS)},
+        **head.coords(),
     }
-    attrs = {"study": _NAME, "simulated": 1, "eeg_unit": "µV", "eegnl_version": __version__}
-    settings = asdict(design) | {"nonlinear": int(design.nonlinear), "sfreq": _SFREQ}
-    return xr.Dataset(variables, coords, settings | attrs)
+    return xr.Dataset(variables, coords, design.attrs(_NAME) | {"sfreq": _SFREQ})

@@ -1,6 +1,5 @@
 """How well a model scores when the EEG has nothing to do with the sound."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,7 @@ from eegnl.models.null_fit import null_scores
 from eegnl.models.pairings import circular_shifts, mismatches
 from eegnl.models.refit import setup_for
 from eegnl.models.ridge_fit import fit_ridge
-
-MOST_PERMUTATIONS = 10_000
+from eegnl.stats.draws import check_refits
 
 
 def chance_level(
@@ -63,7 +61,7 @@ def chance_level(
     0.05
     """
     check_choice(method, ("shift", "mismatch"), "method")
-    check_draws(n, seed)
+    check_refits(n, seed)
     contents_of(study)
     setup = setup_for(fit, study)
     draw = circular_shifts if method == "shift" else mismatches
@@ -93,13 +91,6 @@ def chance_level(
         setup, variables, {} if setup.forward else term_coords(setup.terms), attrs
     )
     return result.assign(threshold=upper_limit(result.null), p=p_value(result.score, result.null))
-
-
-def check_draws(n: int, seed: int) -> None:
-    if not isinstance(n, Integral) or not 1 <= n <= MOST_PERMUTATIONS:
-        raise ValueError(f"n is {n!r}. Pass a whole number from 1 to {MOST_PERMUTATIONS}.")
-    if not isinstance(seed, Integral) or seed < 0:
-        raise ValueError(f"seed is {seed!r}. Pass a whole number that is not negative.")
 
 
 def upper_limit(null: xr.DataArray) -> xr.DataArray:

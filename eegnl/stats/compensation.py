@@ -21,6 +21,7 @@ from eegnl.models.trf import fit_trf
 from eegnl.models.wiener import Settings, compensated_trials, rank_channels
 from eegnl.models.wiener_checks import check_settings, is_count
 from eegnl.models.wiener_rules import METHODS
+from eegnl.stats.draws import check_refits
 from eegnl.stats.surrogates import SHIFTED, Surrogates, trials_of, with_trials
 
 Fitter = Callable[[Study], xr.Dataset]
@@ -44,9 +45,7 @@ class Comparison:
             raise ValueError(f"No method is selected. Name at least one of {METHODS}.")
         check_distinct([rule.method for rule in rules], "method")
         check_choice(shift, SHIFTED, "shift")
-        for name, value in (("n_null", n_null), ("seed", seed)):
-            if not is_count(value):
-                raise ValueError(f"{name} is {value!r}. Pass a whole number, 0 or more.")
+        check_refits(n_null, seed, "n_null", least=0)
         return cls(rules, int(n_null), shift, int(seed))
 
     @property

@@ -1,22 +1,19 @@
 """The comparisons that a design of conditions and groups allows, and their t statistics."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from eegnl.data.checks import listing, pick
 from eegnl.data.reporting import warn
 from eegnl.engine.arrays import Array, Mask
 from eegnl.stats.groups import members
 from eegnl.stats.magnitudes import Weights, subject_magnitudes
+from eegnl.stats.t_tests import ROUNDING, TTest
 from eegnl.stats.tables import with_dim
-
-# A spread this small beside the values is rounding error, which a t-test would magnify.
-_ROUNDING = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,25 +30,23 @@ class Contrast:
         return self.test in ("condition", "within group")
 
     def t_test(self, equal_var: bool = True) -> dict[str, Array]:
-        """Two-sided. `scale` turns t into Cohen's d: over the differences' or the pooled s.d."""
+        """Two-sided. Cohen's d is over the differences' or the pooled s.d., even in Welch's."""
         a, b, n_a, n_b = self.a, self.b, len(self.a), len(self.b)
-        df: Any = n_a - 1 if self.paired else n_a + n_b - 2
-        scale = np.sqrt(1 / n_a if self.paired else 1 / n_a + 1 / n_b)
         if self.paired:
-            spread = (a - b).std(0, ddof=1)
+            spread, n, df = (a - b).std(0, ddof=1), float(n_a), n_a - 1
         else:
+            n, df = 1 / (1 / n_a + 1 / n_b), n_a + n_b - 2
             spread = np.sqrt((n_a * a.var(0) + n_b * b.var(0)) / df)
-        spread = np.where(spread > _ROUNDING * np.abs(a).mean(0), spread, np.nan)
-        difference, error = a.mean(0) - b.mean(0), spread * scale
-        effect = {"d": difference / spread, "scale": scale, "d_df": df}
+        spread = np.where(spread > ROUNDING * np.abs(a).mean(0), spread, np.nan)
+        test = TTest(a.mean(0) - b.mean(0), spread, n, df)
+        effect: dict[str, Any] = {"d": test.d, "d_n": n, "d_df": df}
         if not (self.paired or equal_var):
             first, second = (x.var(0, ddof=1) / len(x) + 0 * spread for x in (a, b))
-            error = np.sqrt(first + second)
-            df = error**4 / (first**2 / (n_a - 1) + second**2 / (n_b - 1))
-        t = difference / error
-        columns = {"n_a": n_a, "n_b": n_b, "mean_a": a.mean(0), "mean_b": b.mean(0)}
-        columns |= {"difference": difference, "t": t, "df": df, "p": 2 * stats.t.sf(np.abs(t), df)}
-        return {name: np.broadcast_to(v, t.shape) for name, v in (columns | effect).items()}
+            welch = (first + second) ** 2 / (first**2 / (n_a - 1) + second**2 / (n_b - 1))
+            test = replace(test, spread=np.sqrt(first + second), n=1, df=welch)
+        columns: dict[str, Any] = {"n_a": n_a, "n_b": n_b, "mean_a": a.mean(0), "mean_b": b.mean(0)}
+        columns |= {"difference": test.difference, "t": test.t, "df": test.df, "p": test.p}
+        return {name: np.broadcast_to(v, spread.shape) for name, v in (columns | effect).items()}
 
 
 def contrasts_of(

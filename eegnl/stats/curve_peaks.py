@@ -1,6 +1,5 @@
 """The peaks of magnitude curves."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy.signal import find_peaks
 
+from eegnl.data.checks import check_whole
 from eegnl.engine.arrays import Array
 from eegnl.stats.lag_windows import lags_within
 from eegnl.stats.latency_tests import window_list
@@ -43,8 +43,7 @@ def magnitude_peaks(curve: xr.DataArray, windows: Any = None, *, n: int = 3) -> 
     [0.001, 0.0045]
     """
     check_curve(curve)
-    if not isinstance(n, Integral) or n < 1:
-        raise ValueError(f"n is {n!r}. Pass a number of peaks from 1 up.")
+    check_whole(n, "n", 1)
     curve = curve.transpose(..., "lag")
     lags, labels = curve.lag.values, label_rows(curve, curve.dims[:-1])
     given = None if windows is None else [lags_within(w, lags) for w in window_list(windows)]

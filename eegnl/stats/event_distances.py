@@ -4,13 +4,12 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from eegnl.data.checks import listing
+from eegnl.data.checks import check_whole, listing
 from eegnl.data.reporting import warn
 from eegnl.engine.arrays import Array
 from eegnl.features.phonemes import Classes, classify
-from eegnl.models.event_options import check_count
 from eegnl.models.event_probability import inherited, names_in
-from eegnl.stats.chance import check_draws
+from eegnl.stats.draws import check_refits
 from eegnl.stats.tables import with_dim
 
 
@@ -53,8 +52,8 @@ def event_scaling(
     >>> event_scaling(fit).position.shape
     (5, 2)
     """
-    check_draws(n, seed)
-    n_dimensions, (labels, matrix) = check_count(n_dimensions, "n_dimensions"), _complete(fit)
+    check_refits(n, seed)
+    n_dimensions, (labels, matrix) = check_whole(n_dimensions, "n_dimensions", 1), _complete(fit)
     if len(labels) <= max(n_dimensions, 2):
         raise ValueError(
             f"Scaling in {n_dimensions} dimensions needs more labels than {listing(labels)}. "

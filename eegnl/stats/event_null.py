@@ -15,7 +15,8 @@ from eegnl.data.study import Study
 from eegnl.engine.arrays import Array, Mask
 from eegnl.engine.timeline import Marks
 from eegnl.models.event_probability import Fitted, inherited, names_in
-from eegnl.stats.chance import check_draws, p_value, upper_limit
+from eegnl.stats.chance import p_value, upper_limit
+from eegnl.stats.draws import check_refits
 from eegnl.stats.tables import with_dim
 
 # From a trial's number and onsets to other samples for them, counted from the trial's start.
@@ -67,7 +68,7 @@ def event_chance(
     0.2
     """
     check_choice(method, ("random", "shift"), "method")
-    check_draws(n, seed)
+    check_refits(n, seed)
     subjects, names = names_in(fit, "subject"), names_in(fit, "trained", labels)
     matrix = with_dim(with_dim(fit.per_event, "subject"), "trained")
     score = np.array([matrix.sel(trained=name, tested=name).values for name in names]).T

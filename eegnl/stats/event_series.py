@@ -8,14 +8,14 @@ import xarray as xr
 from scipy import signal
 from scipy.special import expit
 
-from eegnl.data.checks import as_list, check_number
+from eegnl.data.checks import as_list, check_number, check_whole
 from eegnl.data.reporting import progress
 from eegnl.data.study import Study
 from eegnl.engine.arrays import Array
-from eegnl.models.event_options import check_count
 from eegnl.models.event_probability import Course, Fitted, inherited, names_in
 
 Labels = str | Sequence[str] | None
+_MOST_BINS = 1000
 _BIN = 0.015  # s: about the width of a bin of periods
 
 
@@ -108,7 +108,7 @@ def event_calibration(
     >>> event_calibration(fit, study, "vowel", n_bins=5).observed.shape
     (1, 1, 5)
     """
-    n_bins = check_count(n_bins, "n_bins")
+    n_bins = check_whole(n_bins, "n_bins", 1, _MOST_BINS)
 
     def binned(logit: Array, onset: Array) -> Array:
         order = np.argsort(logit)[: np.isfinite(logit).sum()]

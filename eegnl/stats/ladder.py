@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -31,8 +30,9 @@ from eegnl.models.setup import Setup
 from eegnl.models.trf import Alphas, fit_trf
 from eegnl.models.trf_setup import trf_setup
 from eegnl.stats.ceiling import noise_ceiling
-from eegnl.stats.chance import MOST_PERMUTATIONS, chance_level, check_draws, upper_limit
+from eegnl.stats.chance import chance_level, upper_limit
 from eegnl.stats.defaults import choose_window
+from eegnl.stats.draws import check_refits
 from eegnl.stats.ladder_verdict import FEWEST_SUBJECTS, judge
 
 NO_FEATURE = (
@@ -109,11 +109,7 @@ def compare(
     contents = contents_of(study)
     feature = _choose_feature(contents, feature)
     tmin, tmax = choose_window(study.sfreq, tmin, tmax)
-    if not isinstance(n_shifts, Integral) or not 0 <= n_shifts <= MOST_PERMUTATIONS:
-        raise ValueError(
-            f"n_shifts is {n_shifts!r}. Pass a whole number up to {MOST_PERMUTATIONS}."
-        )
-    check_draws(1, seed)
+    check_refits(n_shifts, seed, "n_shifts", least=0)
     plain = trf_setup(contents, feature, tmin, tmax, alpha=alpha, cv="stimulus")
     _check_lags(plain)
     notes: list[str] = []

@@ -1,21 +1,23 @@
 """From the rungs' held-out scores to their tests, and to the name of a nonlinearity."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 from scipy import stats
 
 from eegnl.stats.corrections import correct_p
-from eegnl.stats.effect_size import noncentrality_interval
+from eegnl.stats.t_tests import TTest, d_limits
 
 LEVEL = 0.05
 # With fewer subjects a test over them has next to no power, and the folds are the pairs.
 FEWEST_SUBJECTS = 5
 # Of the r that is beaten. Listeners share their stimuli, so in clean data a trace of misfit in the
 # linear model is the same in all, and significant however small.
-LEAST_GAIN = 0.01
+_LEAST_GAIN = 0.01
 # By the weights that each adds: an exponent, two per channel, a TRF, one per bin, a kernel.
-BY_SIMPLICITY = ("compressed", "output", "onsets", "bins", "quadratic")
-TITLES = {
+_BY_SIMPLICITY = ("compressed", "output", "onsets", "bins", "quadratic")
+_TITLES = {
     "envelope": "the envelope",
     "compressed": "compression",
     "onsets": "onsets",
@@ -42,7 +44,7 @@ def judge(result: xr.Dataset) -> xr.Dataset:
     tests = _tests(scores, over)
     means = scores.mean(over)
     beaten = means.rename(rung="rival").clip(min=0)
-    large = tests["difference"] > LEAST_GAIN * beaten
+    large = tests["difference"] > _LEAST_GAIN * beaten
     own = tests.sel(rival="envelope", drop=True)
     p_corrected = correct_p(own["p"], "holm")
     above_chance = (means > result["chance"].fillna(0)) & (means > 0)
@@ -80,17 +82,15 @@ def _tests(scores: xr.DataArray, over: str) -> xr.Dataset:
     # Folds share most of their training samples, so their mean varies more than that of
     # independent pairs: by Nadeau and Bengio's factor, 1 + n · (tested / trained).
     worth = n / (1 + n / df) if over == "fold" else n
-    with np.errstate(divide="ignore", invalid="ignore"):
-        mean = gains.sum(axis=-1) / n
-        spread = np.sqrt(np.square(gains - mean[..., None]).sum(axis=-1) / df)
-        d = mean / spread
-    t, margin = d * np.sqrt(worth), stats.t.ppf(0.975, df) * spread / np.sqrt(worth)
-    limits = np.reshape(noncentrality_interval(t.ravel(), np.full(t.size, df)), (2, *t.shape))
+    test = replace(TTest.of_pairs(gains), n=worth, df=df)
+    if np.isnan(df):
+        test = replace(test, spread=np.nan)
+    mean, margin = test.difference, test.margin
     # Where every fold chose the rival's own model there is no difference, and no evidence.
-    p = stats.t.sf(np.where(gains.any(axis=-1), t, -np.inf), df)
+    p = stats.t.sf(np.where(gains.any(axis=-1), test.t, -np.inf), df)
     np.fill_diagonal(p, np.nan)
-    columns = {"difference": mean, "low": mean - margin, "high": mean + margin, "d": d, "p": p}
-    columns |= dict(zip(("d_low", "d_high"), limits / np.sqrt(worth), strict=True))
+    columns = {"difference": mean, "low": mean - margin, "high": mean + margin, "d": test.d, "p": p}
+    columns |= d_limits(test.d, worth, df)
     dims = ("rung", "rival")
     coords = dict.fromkeys(dims, scores["rung"].values)
     return xr.Dataset({name: (dims, values) for name, values in columns.items()}, coords)
@@ -98,7 +98,7 @@ def _tests(scores: xr.DataArray, over: str) -> xr.Dataset:
 
 def _name(supported: xr.DataArray, p: xr.DataArray) -> tuple[str, list[str]]:
     """The simplest supported rung that no other reliably beats, and those that it does not beat."""
-    found = [rung for rung in BY_SIMPLICITY if rung in supported.rung.values[supported.values]]
+    found = [rung for rung in _BY_SIMPLICITY if rung in supported.rung.values[supported.values]]
     beats = p.sel(rung=found, rival=found) * max(len(found) - 1, 1) < LEVEL
     for rung in found:
         if not beats.sel(rival=rung).any():
@@ -124,11 +124,11 @@ def _sentence(result: xr.Dataset, tied: list[str], testable: bool) -> str:
             f"Gains of up to {_number(most, '+.4f')} are within the 95% limits (n = {pairs})."
         )
     own = result.sel(rung=named)
-    gain, title = own["mean_gain"].item(), TITLES[named]
+    gain, title = own["mean_gain"].item(), _TITLES[named]
     if named == "compressed":
         title += f" (exponent about {result['exponent'].median().item():.2g})"
     share = f", {gain / base:+.0%}" if base > 0 and gain < 10 * base else ""
-    rivals = " or ".join(TITLES[rung] for rung in tied)
+    rivals = " or ".join(_TITLES[rung] for rung in tied)
     return (
         f"The data favour {title}: r rises from {_number(base)} to {_number(base + gain)} "
         f"({gain:+.4f}{share}; d = {own['d'].item():.1f}, corrected p = "

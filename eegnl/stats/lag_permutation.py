@@ -14,8 +14,9 @@ from eegnl.data import cluster
 from eegnl.data.checks import check_choice
 from eegnl.engine.arrays import Array
 from eegnl.stats.contrasts import Contrast, contrasts_of
+from eegnl.stats.draws import check_resamples, check_room
 from eegnl.stats.lag_windows import lags_within
-from eegnl.stats.magnitudes import Weights, arranged, check_draws
+from eegnl.stats.magnitudes import Weights, arranged
 
 _CLUSTER_P = 0.05  # two-sided; the lags below it form clusters
 _TIE = 1 - 1e-9  # a permutation that equals the data but for rounding counts against them
@@ -70,7 +71,7 @@ def lag_permutation_test(
     [False, True, False]
     """
     check_choice(method, ("max", "cluster"), "method")
-    check_draws(n)
+    check_resamples(n)
     contrasts = contrasts_of(weights, envelope, by, groups, conditions)
     lags = arranged(weights).lag.values
     if window is not None:
@@ -78,6 +79,7 @@ def lag_permutation_test(
         lags = lags[at]
         for own in contrasts.values():
             own[:] = [replace(each, a=each.a[:, at], b=each.b[:, at]) for each in own]
+    check_room(n, len(lags) + weights.sizes.get("subject", 1), "subjects + lags")
     source = {name: weights.attrs[name] for name in ("study", "simulated") if name in weights.attrs}
     with cluster.using(client):
         result = permute(contrasts, lags, method, n, seed)

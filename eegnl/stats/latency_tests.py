@@ -11,9 +11,9 @@ from eegnl.data.checks import as_list, check_choice, check_known
 from eegnl.engine.arrays import Array
 from eegnl.stats.contrasts import Contrast, contrasts_of
 from eegnl.stats.corrections import CORRECTIONS, correct_p
-from eegnl.stats.effect_size import noncentrality_interval
 from eegnl.stats.lag_windows import lags_within, windows_around
 from eegnl.stats.magnitudes import Weights, arranged
+from eegnl.stats.t_tests import d_limits
 
 
 def magnitude_tests(
@@ -117,7 +117,6 @@ def tabulate(
             labels = {key: [name] * len(held) for key, name in names.items()}
             parts.append(labels | place | replace(contrast, a=a, b=b).t_test(equal_var))
     columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-    d, scale, df = (columns.pop(key) for key in ("d", "scale", "d_df"))
-    low, high = noncentrality_interval(d / scale, df) * scale
+    d, n, df = (columns.pop(key) for key in ("d", "d_n", "d_df"))
     corrected = correct_p(columns["p"], correction)
-    return pd.DataFrame({**columns, "p_corrected": corrected, "d": d, "d_low": low, "d_high": high})
+    return pd.DataFrame({**columns, "p_corrected": corrected, "d": d, **d_limits(d, n, df)})

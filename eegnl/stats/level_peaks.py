@@ -10,6 +10,7 @@ import xarray as xr
 from eegnl.data.checks import as_list, check_choice, check_number
 from eegnl.data.reporting import warn
 from eegnl.engine.arrays import Array
+from eegnl.engine.parabola import vertex
 from eegnl.stats.level_responses import bin_responses, bin_weights
 from eegnl.stats.tables import channel_mean, label_rows, on_channels, with_dim, with_group
 
@@ -104,8 +105,7 @@ def highest(curves: Array, lags: Array) -> tuple[Array, Array, Array]:
     padded = np.pad(curves, ((0, 0), (1, 1)), constant_values=np.nan)
     top = np.nan_to_num(curves, nan=-np.inf).argmax(axis=1)
     before, at, after = (padded[np.arange(len(top)), top + step] for step in range(3))
-    bend = before - 2 * at + after
-    shift = np.divide(before - after, 2 * bend, out=np.zeros_like(at), where=bend < 0)
+    shift = vertex(before, at, after)
     height = at - np.nan_to_num(before - after) * shift / 4
     latency = np.where(np.isnan(at), np.nan, lags[top] + shift * (lags[1] - lags[0]))
-    return latency, height, np.isnan(bend) & ~np.isnan(at)
+    return latency, height, np.isnan(before + after) & ~np.isnan(at)

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from scipy import stats
 
 from eegnl.data.checks import check_choice, check_number
+from eegnl.stats.t_tests import TTest
 from eegnl.stats.tables import GROUP
 
 # Each measure, and the flag that says that it is no peak. A size is a range, with or without one.
@@ -91,8 +91,7 @@ def _mean_line(lines: list[dict[str, float]]) -> dict[str, float]:
     return {"n": len(table), **table[["intercept", "r_squared"]].mean(), **test}
 
 
-def _slope_test(slope: float, error: float, df: int) -> dict[str, float]:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        margin, t = stats.t.ppf(0.975, df) * error, np.abs(slope) / np.float64(error)
-    limits = {"slope_low": slope - margin, "slope_high": slope + margin}
-    return {"slope": slope, **limits, "p": 2 * stats.t.sf(t, df)}
+def _slope_test(slope: float, error: float, df: int) -> dict[str, Any]:
+    test = TTest(slope, error, 1, df)
+    limits = {"slope_low": slope - test.margin, "slope_high": slope + test.margin}
+    return {"slope": slope, **limits, "p": test.p}

@@ -1,7 +1,6 @@
 """The magnitude of TRFs in both averaging orders, its bootstrap band and its noise floor."""
 
 from collections.abc import Callable, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy.signal import hilbert
 from eegnl.data.checks import check_choice, check_number
 from eegnl.engine.arrays import Array
 from eegnl.engine.crossval import mean_of_known
+from eegnl.stats.draws import check_resamples, check_room
 from eegnl.stats.groups import members
 from eegnl.stats.lag_windows import lags_within
 from eegnl.stats.tables import with_dim
@@ -111,7 +111,9 @@ def magnitude_band(
     check_choice(order, ORDERS, "order")
     if not 0 < check_number(level, "level", "parts of 1") < 1:
         raise ValueError(f"level is {level:g}. Pass a share between 0 and 1, such as 0.95.")
-    check_draws(n)
+    check_resamples(n)
+    sizes = arranged(weights).sizes
+    check_room(n, sizes["subject"] + sizes["lag"], "subjects + lags")
     parts = _per_group(
         weights, envelope, by, groups, lambda trfs: _band(trfs, order, level, n, seed), "part"
     )
@@ -142,11 +144,6 @@ def noise_floor(curve: xr.DataArray, baseline: tuple[float, float] | None = None
     if baseline is None:
         baseline = (lags[-1] - _BASELINE_SHARE * (lags[-1] - lags[0]), lags[-1])
     return curve.isel(lag=lags_within(baseline, lags, "baseline")).mean("lag").rename("floor")
-
-
-def check_draws(n: Any) -> None:
-    if not isinstance(n, Integral) or int(n) < 20:
-        raise ValueError(f"n is {n!r}. Pass a whole number of draws from 20 up, such as 1000.")
 
 
 def check_curve(curve: Any) -> None:

@@ -19,7 +19,8 @@ from eegnl.engine.parallel import parallel_map
 from eegnl.models.cautions import some
 from eegnl.models.prediction import predict
 from eegnl.models.wiener_bins import ROUNDING
-from eegnl.stats.chance import check_draws, p_value
+from eegnl.stats.chance import p_value
+from eegnl.stats.draws import check_refits
 from eegnl.stats.surrogates import Surrogates, trials_of
 
 _FEWEST_SURROGATES = 19  # with fewer, p cannot reach 0.05
@@ -91,7 +92,7 @@ def _check(fit: xr.Dataset, n: int, seed: int) -> None:
         raise TypeError("Pass a result of fit_trf or fit_ncrf, then the study that was fitted.")
     if fit.attrs.get("direction") == "backward":
         raise ValueError("A backward model predicts no EEG. Fit with direction='forward'.")
-    check_draws(n, seed)
+    check_refits(n, seed)
     if n < _FEWEST_SURROGATES:
         raise ValueError(f"With n={n}, p cannot reach 0.05. Use {_FEWEST_SURROGATES} or more.")
 

@@ -14,11 +14,8 @@ from eegnl.data.reporting import warn
 from eegnl.engine.arrays import Array
 from eegnl.engine.crossval import mean_of_known
 from eegnl.stats.corrections import CORRECTIONS, correct_p
-from eegnl.stats.effect_size import noncentrality_interval
+from eegnl.stats.t_tests import ROUNDING, TTest, d_limits
 from eegnl.stats.tables import label_rows, with_dim
-
-# A difference this small beside the values is rounding error, which a t-test would magnify.
-_ROUNDING = 1e-11
 
 
 def paired_test(
@@ -153,27 +150,21 @@ def corrected(table: pd.DataFrame, correction: str | None) -> pd.DataFrame:
 
 def _tests(x: Array, y: Array) -> dict[str, Array]:
     """Shapes: x and y (tests, pairs), NaN in the same places."""
-    differences = np.where(np.abs(x - y) <= _ROUNDING * np.abs(x), 0, x - y)
-    n, mean = (~np.isnan(x)).sum(axis=1), mean_of_known(differences, 1)
-    df = np.where(n > 1, n - 1, np.nan)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        d = mean / np.sqrt(np.nansum((differences - mean[:, None]) ** 2, axis=1) / df)
-        t = d * np.sqrt(n)
-        low, high = noncentrality_interval(t, df) / np.sqrt(n)
+    differences = np.where(np.abs(x - y) <= ROUNDING * np.abs(x), 0, x - y)
+    test = TTest.of_pairs(differences, ~np.isnan(x))
     ranks, p_ranks = _wilcoxon(differences)
     return {
-        "n": n,
+        "n": test.n,
         "mean_a": mean_of_known(x, 1),
         "mean_b": mean_of_known(y, 1),
-        "difference": mean,
-        "t": t,
-        "df": df,
-        "p": 2 * stats.t.sf(np.abs(t), df),
+        "difference": test.difference,
+        "t": test.t,
+        "df": test.df,
+        "p": test.p,
         "wilcoxon": ranks,
         "p_wilcoxon": p_ranks,
-        "d": d,
-        "d_low": low,
-        "d_high": high,
+        "d": test.d,
+        **d_limits(test.d, test.n, test.df),
     }
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from eegnl.engine.arrays import Array
+from eegnl.engine.parabola import vertex
 
 LEVEL = 0.01  # a match that noise reaches more often than this gives no delay
 _FLIPS = 1999
@@ -55,9 +56,7 @@ class Search:
         """The delay at the top of each curve (n, delay), by a parabola; NaN at either end."""
         top = curves.argmax(-1)
         inner = np.clip(top, 1, len(self.delays) - 2)
-        left, middle, right = (curves[np.arange(len(curves)), inner + k] for k in (-1, 0, 1))
-        with np.errstate(invalid="ignore", divide="ignore"):
-            fraction = (left - right) / (2 * (left - 2 * middle + right))
+        fraction = vertex(*(curves[np.arange(len(curves)), inner + k] for k in (-1, 0, 1)))
         step = self.delays[1] - self.delays[0]
         return np.where(top == inner, self.delays[inner] + step * fraction, np.nan)
 

@@ -23,7 +23,8 @@ from eegnl.models.problem import Problem, Side
 from eegnl.models.refit import setup_for
 from eegnl.models.ridge_fit import fit_series
 from eegnl.models.setup import Setup
-from eegnl.stats.chance import check_draws, p_value, upper_limit
+from eegnl.stats.chance import p_value, upper_limit
+from eegnl.stats.draws import check_refits
 
 # A reordered fit differs from the real one by rounding, which must not count as a difference.
 _SAME_SCORE = 1e-9
@@ -77,7 +78,7 @@ def bin_shuffle(
     [0.2, 1.0]
     """
     check_choice(method, ("stretch", "order"), "method")
-    check_draws(n, seed)
+    check_refits(n, seed)
     contents_of(study)
     setup = setup_for(fit, study)
     if not setup.forward or not any(len(own) > 1 for t in setup.terms for own in _bands(t)):

@@ -123,7 +123,11 @@ class Regularization(Control):
         place(slider, math.log10(min(*grid, alpha)), math.log10(max(*grid, alpha)), alpha)
 
     def _entered(self, widget: Any) -> float | None:
-        return None if widget is self._box and widget.value else _rounded(self._slider.value)
+        if widget is self._box:
+            return None if widget.value else _rounded(self._slider.value)
+        # A browser snaps the handle to a step, and reports that as if the user had moved it.
+        snapped = self.value and abs(math.log10(widget.value / self.value)) < 0.501 * widget.step
+        return self.value if snapped else _rounded(widget.value)
 
     def _figure_names(self) -> Sequence[str]:
         return next(v for kind, v in _ALPHA_FIGURES.items() if isinstance(self.dashboard, kind))

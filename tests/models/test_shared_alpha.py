@@ -67,8 +67,8 @@ def test_null_data_score_at_chance(policy):
 
 
 def test_samples_are_read_once_even_when_nothing_stays_in_the_cache(monkeypatch):
-    calls, summed = [], gather._sum_outputs
-    monkeypatch.setattr(gather, "_sum_outputs", lambda p, q: calls.append(p.name) or summed(p, q))
+    calls, summed = [], gather.sum_outputs
+    monkeypatch.setattr(gather, "sum_outputs", lambda p, q: calls.append(p.name) or summed(p, q))
     monkeypatch.setattr(type(CACHE), "put", lambda *arguments: None)
     fit(group(), share_alpha="mean-score")
     assert len(calls) == len(NOISES)

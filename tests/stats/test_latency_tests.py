@@ -78,7 +78,7 @@ def test_equal_conditions_give_no_p_rather_than_one_from_rounding():
         (lambda w: magnitude_tests(w[4:], 0.01, by="group"), "group 'a' has only 's04'"),
         (lambda w: magnitude_tests(w[0], 0.01), "needs two subjects"),
         (lambda w: magnitude_tests(w[:, 0], 0.01), "nothing to compare"),
-        (lambda w: lag_permutation_test(w, n=0), "number of draws"),
+        (lambda w: lag_permutation_test(w, n=0), "whole number from 20"),
     ],
 )
 def test_bad_input_names_the_remedy(call, message):
