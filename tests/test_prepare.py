@@ -97,10 +97,10 @@ def test_a_study_that_is_cut_already_is_neither_filtered_nor_sped_up(lab):
 def test_a_failed_run_lists_its_problems_and_leaves_the_folder_as_it_was(lab, capsys):
     assert main(["prepare", "trials.csv", "--out", "study.nc"]) == 0
     table(lab, "subject,eeg,audio,onset", "s01,a_raw.fif,x.wav,25", "s01,a_raw.fif,gone.wav,1")
-    before = {path: path.read_bytes() for path in lab.iterdir()}
+    before = {path: path.is_file() and path.read_bytes() for path in lab.rglob("*")}
     for out, status in [("study.nc", 1), ("new.nc", 1), ("trials.csv", 2), ("a_raw.fif", 2)]:
         assert main(["prepare", "trials.csv", "--out", out]) == status
-    assert {path: path.read_bytes() for path in lab.iterdir()} == before
+    assert {path: path.is_file() and path.read_bytes() for path in lab.rglob("*")} == before
     assert "\n- trials.csv, row 2: the trial ends at 33 s" in capsys.readouterr().err
 
 

@@ -4,11 +4,16 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 import eegnl
-from eegnl.cli import source
+from eegnl.cli import resume, source, workers
 from eegnl.cli.parser import UsageError
 from eegnl.cli.summary import summarise
 from eegnl.data.files import check_destination
+from eegnl.data.ledger import Ledger
+from eegnl.data.parts import Parts
+from eegnl.models.resuming import resume_trf
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,25 +28,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--direction", choices=["forward", "backward"], default="forward")
     add("--by", choices=["condition"], help="fit each condition on its own")
     add("--convention", choices=["relative", "mtrf"], default="relative", help="what alpha means")
+    workers.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.out is not None:
-        _check_out(check_destination(arguments.out), arguments.study)
-    options = {name: getattr(arguments, name) for name in ("cv", "direction", "by", "convention")}
-    result = eegnl.fit_trf(
-        source.open_study(arguments, features=arguments.feature),
-        _one_or_several(arguments.feature),
-        tmin=arguments.tmin,
-        tmax=arguments.tmax,
-        alpha=arguments.alpha and _one_or_several(arguments.alpha),
-        **options,
-    )
-    if arguments.out is not None:
-        eegnl.save(result, arguments.out)
+    out, parts = arguments.out, None
+    if out is not None:
+        _check_out(check_destination(out), arguments.study)
+        parts = resume.parts_for(out)
+    with workers.started(arguments):
+        result, ledger = _fit(arguments, parts)
+    resume.report(ledger, parts, out)
+    assert result is not None
+    if parts is not None:
+        parts.tidy()
+        eegnl.save(result, out)
     print(summarise(result))
-    if arguments.out is not None:
-        print(f"Saved {arguments.out}")
+    if out is not None:
+        print(f"Saved {out}")
+
+
+def _fit(arguments: argparse.Namespace, parts: Parts | None) -> tuple[xr.Dataset | None, Ledger]:
+    names = ("tmin", "tmax", "cv", "direction", "by", "convention")
+    options = {name: getattr(arguments, name) for name in names}
+    options["features"] = _one_or_several(arguments.feature)
+    options["alpha"] = arguments.alpha and _one_or_several(arguments.alpha)
+    study, made_from, read = source.open_resumable(arguments, arguments.feature, parts)
+    if study is None:
+        return None, read
+    result, ledger = resume_trf(study, options, parts, made_from)
+    ledger.failed = {**read.failed, **ledger.failed}
+    return result, ledger
 
 
 def _check_out(out: Path, study: str | None) -> None:

@@ -4,6 +4,8 @@ import argparse
 import re
 from typing import Any, NoReturn
 
+from eegnl.data.ledger import reason
+
 
 class UsageError(ValueError):
     """Arguments that make no sense, whatever the data."""
@@ -21,7 +23,4 @@ class Parser(argparse.ArgumentParser):
 
 def sentence(error: Exception) -> str:
     """One line, but for a list of problems, which keeps a line for each."""
-    text = "\n- ".join(" ".join(item.split()) for item in str(error).split("\n- "))
-    if isinstance(error, ValueError | OSError) and text:
-        return text
-    return f"{type(error).__name__}: {text}" if text else type(error).__name__
+    return "\n- ".join(" ".join(item.split()) for item in reason(error).split("\n- "))

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import eegnl
+from eegnl.cli import resume, workers
 from eegnl.cli.parser import UsageError
 from eegnl.cli.prepared import describe_preparation
 from eegnl.cli.source import SOURCES, edge
@@ -56,25 +57,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--task", action="append", help="the BIDS task to read (default: all)")
     add("--tier", help="the tier of the TextGrids in the column 'events'")
     add("--encoding", help="the code page of text files that are not Unicode, such as cp1252")
+    workers.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from eegnl.io.read_study import BIDS, TABLE, kind_of
+    from eegnl.io.read_study import BIDS, TABLE, kind_of, resume_study
 
     source = Path(arguments.source).expanduser()
     kind = kind_of(source)
     _check_out(check_destination(arguments.out), source)
-    reference = arguments.reference
-    study = eegnl.read_study(
-        source,
-        arguments.sfreq,
-        features=arguments.feature,
-        band=arguments.filter or ((_HIGH_PASS, None) if kind in (TABLE, BIDS) else None),
-        reference=reference[0] if reference and len(reference) == 1 else reference,
-        rename=arguments.rename and dict(arguments.rename),
-        channel_types=arguments.channel_type and dict(arguments.channel_type),
-        **{name: getattr(arguments, name) for name in _PASSED_ON},
-    )
+    parts, reference = resume.parts_for(arguments.out), arguments.reference
+    with workers.started(arguments):
+        study, ledger = resume_study(
+            parts,
+            source,
+            sfreq=arguments.sfreq,
+            features=arguments.feature,
+            band=arguments.filter or ((_HIGH_PASS, None) if kind in (TABLE, BIDS) else None),
+            reference=reference[0] if reference and len(reference) == 1 else reference,
+            rename=arguments.rename and dict(arguments.rename),
+            channel_types=arguments.channel_type and dict(arguments.channel_type),
+            **{name: getattr(arguments, name) for name in _PASSED_ON},
+        )
+    resume.report(ledger, parts, arguments.out)
+    assert study is not None
+    parts.tidy()
     study.save(arguments.out)
     print(describe_preparation(study, aligned=kind in (TABLE, BIDS)))
     print(f"Saved {arguments.out}")

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from eegnl.cli import source
+from eegnl.cli import source, workers
 from eegnl.cli.parser import UsageError
 from eegnl.data.checks import check_known
 from eegnl.data.files import check_destination, replacing
@@ -22,12 +22,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--channel", nargs="+", action="extend", help="the channels to use (default: all)")
     add("--condition", help="the one condition to use (default: all, pooled)")
     add("--skip", nargs="+", choices=_SECTIONS, default=[], help="sections to leave out")
+    workers.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     out = check_destination(arguments.out)
     if out.suffix.lower() not in (".html", ".htm"):  # and so it cannot replace a study
         raise UsageError(f"{out} is no name for a web page. Name one such as report.html.")
+    with workers.started(arguments):
+        text = _page(arguments)
+    with replacing(out) as partial:
+        partial.write_text(text, encoding="utf-8", errors="replace")
+    print(f"Saved {Path(arguments.out)}")
+
+
+def _page(arguments: argparse.Namespace) -> str:
     feature = arguments.feature
     study = source.open_study(arguments, features=[feature] if feature else [])
     chosen = {"channel": arguments.channel, "condition": arguments.condition}
@@ -47,7 +56,4 @@ def run(arguments: argparse.Namespace) -> None:
     opening = f"import eegnl\nstudy = {source.code_of(arguments, [feature] if feature else [])}"
     if chosen:
         opening += f".sel({', '.join(f'{name}={value!r}' for name, value in chosen.items())})"
-    text = page(study, sections, opening)
-    with replacing(out) as partial:
-        partial.write_text(text, encoding="utf-8", errors="replace")
-    print(f"Saved {Path(arguments.out)}")
+    return page(study, sections, opening)

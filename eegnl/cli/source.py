@@ -10,6 +10,8 @@ import xarray as xr
 import eegnl
 from eegnl.built_in import BUILT_IN, Band
 from eegnl.cli.parser import UsageError
+from eegnl.data.ledger import Ledger
+from eegnl.data.parts import Parts
 from eegnl.data.study import Study
 
 SOURCES = "a saved study, a table of trials, a BIDS root or a CND folder"
@@ -47,6 +49,28 @@ def open_study(
     if not (name := arguments.dataset or default):
         raise UsageError(f"Name a STUDY file, or use --dataset with {' or '.join(BUILT_IN)}.")
     return BUILT_IN[name].make(arguments.filter)
+
+
+def open_resumable(
+    arguments: argparse.Namespace, features: Sequence[str], parts: Parts | None
+) -> tuple[Study | None, tuple[Study, Any] | None, Ledger]:
+    """As `open_study`, but a subject that has to be prepared is kept, and may fail alone.
+
+    The second is for `resume_trf`: a saved study's digests spare filtering what has been fitted.
+    """
+    if parts is None or arguments.study is None or arguments.dataset:
+        return open_study(arguments, features=features), None, Ledger()
+    from eegnl.io.read_study import SAVED, kind_of, resume_study
+
+    path, band = Path(arguments.study).expanduser(), arguments.filter
+    if kind_of(path) == SAVED:
+        saved = _read(path, None, features)
+        low, high = (edge or None for edge in band or (None, None))
+        if low or high:
+            return saved.filter(low, high), (saved, [low, high]), Ledger()
+        return saved, None, Ledger()
+    study, ledger = resume_study(parts, path, **_options(path, band, features))
+    return study, None, ledger
 
 
 def open_shown(arguments: argparse.Namespace) -> Study | xr.Dataset:

@@ -1,6 +1,5 @@
 """Check a user's arrays and tables, and assemble them into a Study's contents."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,6 +11,7 @@ from eegnl.data.checks import as_list, check_distinct, listing, place
 from eegnl.data.contents import Contents, Trial
 from eegnl.data.digests import digest_of
 from eegnl.data.montage import locate, montage_positions
+from eegnl.data.reporting import warn
 from eegnl.data.signal import Signal
 from eegnl.engine.arrays import Array
 from eegnl.engine.parallel import parallel_map
@@ -186,10 +186,9 @@ def _seconds(onsets: pd.Series) -> pd.Series:
 def _warn_if_late(onsets: pd.Series, duration: float, where: str) -> None:
     late = int((onsets > duration).sum())
     if late > len(onsets) / 2:
-        warnings.warn(
+        warn(
             f"{where}: {late} of {len(onsets)} events lie after the trial's end at {duration:g} s. "
-            "Give onsets in seconds from the trial's start, not in samples or milliseconds.",
-            stacklevel=2,
+            "Give onsets in seconds from the trial's start, not in samples or milliseconds."
         )
 
 
@@ -253,6 +252,8 @@ def _entries(values: Any, n_trials: int) -> list[Any]:
 
 
 def _signal(values: Any, what: str, copy: bool) -> Signal:
+    if isinstance(values, Signal):  # from a reader, which may keep the samples on disk
+        return values
     if values is None:
         raise ValueError(f"{what} is missing. Supply it, or drop that trial from every list.")
     if _is_mne(values):

@@ -4,7 +4,7 @@ import difflib
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,14 @@ def check_number(value: Any, argument: str, unit: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise ValueError(f"{argument} is {value!r}. Pass a finite number, in {unit}.")
     return float(value)
+
+
+def check_whole(value: Any, argument: str, least: int, most: float = math.inf) -> int:
+    is_whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not (is_whole and least <= value <= most):
+        end = "up" if most == math.inf else f"to {most}"
+        raise ValueError(f"{argument} is {value!r}. Pass a whole number from {least} {end}.")
+    return int(value)
 
 
 def check_rate(value: Any, argument: str = "sfreq") -> float:

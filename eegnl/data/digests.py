@@ -1,10 +1,13 @@
-"""Names for samples that follow from their values alone, whichever file holds them."""
+"""Names for samples and files that follow from their values alone, wherever they lie."""
 
 import hashlib
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from eegnl.data.contents import Trial
 from eegnl.data.signal import Signal
 
 DIGEST_BYTES = 32
@@ -23,3 +26,13 @@ def digest_of(signal: Signal) -> str:
             digest.update(np.ascontiguousarray(values[rows], signal.dtype).data)
         signal.digest = digest.hexdigest()
     return signal.digest
+
+
+def trial_digests(trial: Trial, features: Sequence[str]) -> list[str]:
+    """Of the EEG, and of each named feature."""
+    return [digest_of(trial.eeg), *(digest_of(trial.features[name]) for name in features)]
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,7 +1,6 @@
 """What all saved files share: safe writing, the format stamp and the errors."""
 
 import os
-import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from eegnl._version import __version__
+from eegnl.data.staging import staging
 
 FORMAT_VERSION = 1
 PathLike = str | os.PathLike[str]
@@ -66,18 +66,30 @@ def check_destination(path: PathLike) -> Path:
 def replacing(path: PathLike) -> Iterator[Path]:
     """Give a temporary path that takes the place of `path` only once it is complete."""
     target = check_destination(path).resolve()
-    partial = target.with_name(f".{uuid.uuid4().hex[:12]}.partial")
-    try:
+    with writing(target), staging(target.parent) as stage:
+        partial = stage / "unfinished"
         yield partial
-        with partial.open("r+b") as written:
-            os.fsync(written.fileno())
+        flush_to_disk(partial)
         if target.exists():
             partial.chmod(target.stat().st_mode)
         partial.replace(target)
+
+
+@contextmanager
+def writing(target: Path) -> Iterator[None]:
+    """Name the target in the system's errors, in place of the hidden file that stands in for it."""
+    try:
+        yield
     except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else str(error)
+        named = str(error.filename or target)
+        if named != str(target) and ".partial" not in named:
+            raise  # about another file, such as a recording that is being read
+        reason = os.strerror(error.errno) if error.errno else str(error).rstrip(".")
         raise type(error)(
             f"Cannot write {target}: {reason}. Any earlier file is unchanged; try another place."
         ) from error
-    finally:
-        partial.unlink(missing_ok=True)
+
+
+def flush_to_disk(path: Path) -> None:
+    with path.open("r+b") as written:
+        os.fsync(written.fileno())

@@ -1,4 +1,4 @@
-"""A temporary file that holds changed samples of a study too large for memory."""
+"""A temporary file that holds the samples of a study too large for memory."""
 
 import os
 import tempfile
@@ -10,8 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from eegnl.data.shared_cache import megabytes
 from eegnl.data.signal import Signal
 from eegnl.engine.arrays import Array
+
+
+def fits_in_memory(nbytes: int) -> bool:
+    return nbytes <= megabytes("EEGNL_STUDY_MB", 300)
 
 
 class Scratch:

@@ -39,12 +39,13 @@ def seal_of(file: BinaryIO) -> dict[str, Any] | None:
     return {**json.loads(file.read(length)), "end": end}
 
 
-def check_seal(path: Path) -> None:
-    """A file without a seal passes."""
+def check_seal(path: Path) -> bool:
+    """Whether the file has a seal. One that does not fit raises."""
     with path.open("rb") as file:
         seal = seal_of(file)
         if seal is not None and _crc(file, seal["end"], seal["skip"]) != seal["crc32"]:
             raise ValueError("it fails its checksum")
+    return seal is not None
 
 
 def _chunk_ranges(path: Path, names: Iterable[str]) -> list[list[int]]:

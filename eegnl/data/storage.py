@@ -6,8 +6,10 @@ import xarray as xr
 
 from eegnl.data.files import PathLike, UnreadableFile, check_stamp, reading, replacing, stamp
 from eegnl.data.seal import add_seal, check_seal
+from eegnl.data.sink import open_sink
 from eegnl.data.study import Study
 from eegnl.data.study_file import read_study_file
+from eegnl.data.unsealed import check_chunks, check_heaps
 
 
 def save(result: xr.Dataset | Study, path: PathLike) -> None:
@@ -35,8 +37,9 @@ def save(result: xr.Dataset | Study, path: PathLike) -> None:
         if variable.dtype.kind in "fiu" and variable.ndim and variable.size
     }
     stamped = result.drop_encoding().assign_attrs(stamp("result"))
-    with replacing(path) as partial:
-        stamped.to_netcdf(partial, engine="h5netcdf", encoding=checked)
+    with replacing(path) as partial, open_sink(partial) as sink:
+        stamped.to_netcdf(sink, engine="h5netcdf", encoding=checked)
+        sink.check()
         add_seal(partial)
 
 
@@ -53,15 +56,18 @@ def _load(path: PathLike, lasting: bool) -> Study | xr.Dataset:
         problem = "is a folder" if source.is_dir() else "does not exist"
         raise FileNotFoundError(f"{source} {problem}. Name a file that eegnl saved.")
     with reading(source):
-        check_seal(source)
+        if not (sealed := check_seal(source)):
+            check_heaps(source)
         with h5py.File(source, "r") as file:
             kind = check_stamp(file.attrs, source)
+            if not sealed:
+                check_chunks(file, source)
         if kind == "study":
             return Study(read_study_file(source, lasting))
         # Lags are plain seconds, which some versions of xarray would turn into timedeltas.
         result = xr.load_dataset(source, engine="h5netcdf", decode_timedelta=False)
     for name in stamp(kind):
-        del result.attrs[name]
+        result.attrs.pop(name, None)
     return result.drop_encoding()
 
 

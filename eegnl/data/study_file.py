@@ -14,13 +14,16 @@ import pandas as pd
 
 from eegnl.data.checks import place
 from eegnl.data.contents import Contents, Trial
-from eegnl.data.digests import DIGEST_BYTES, new_digest
-from eegnl.data.files import PathLike, replacing, stamp
+from eegnl.data.digests import DIGEST_BYTES, digest_of, new_digest
+from eegnl.data.files import PathLike, reading, replacing, stamp
 from eegnl.data.labels import POSITION_COORDS
+from eegnl.data.reporting import warn
 from eegnl.data.seal import add_seal
 from eegnl.data.signal import Signal, Summary, number_for, summarise
+from eegnl.data.sink import Sink, open_sink
 from eegnl.data.study_source import Source
 from eegnl.data.table_codec import decode_table, encode_table
+from eegnl.engine.arrays import Array
 
 _CHUNK_VALUES = 2**15
 _REPORTS = ("alignment", "bad_channels")  # tables that a study may lack
@@ -28,12 +31,13 @@ _REPORTS = ("alignment", "bad_channels")  # tables that a study may lack
 
 def write_study(contents: Contents, path: PathLike) -> None:
     features = [f"feature_{number}" for number in range(len(contents.feature_widths))]
-    with replacing(path) as unfinished:
-        _write_netcdf(contents, unfinished)
+    with replacing(path) as unfinished, open_sink(unfinished) as sink:
+        _write_netcdf(contents, sink)
+        sink.check()
         add_seal(unfinished, unread=["eeg", *features])
 
 
-def _write_netcdf(contents: Contents, path: Path) -> None:
+def _write_netcdf(contents: Contents, sink: Sink) -> None:
     import h5netcdf
 
     trials = [trial for _, _, trial in contents]
@@ -59,7 +63,7 @@ def _write_netcdf(contents: Contents, path: Path) -> None:
     for name in _REPORTS:
         if (report := getattr(contents, name)) is not None:
             texts[name] = [encode_table(report)]
-    with h5netcdf.File(path, "w") as file:
+    with h5netcdf.File(sink, "w") as file:
         file.attrs.update({**stamp("study"), "sfreq": contents.sfreq, "checksum": _checksum(texts)})
         file.dimensions = {"trial": len(trials), "channel": len(contents.channels)}
         file.dimensions["digest_byte"] = DIGEST_BYTES
@@ -71,11 +75,12 @@ def _write_netcdf(contents: Contents, path: Path) -> None:
         if contents.positions is not None:
             for name, position in zip(POSITION_COORDS, contents.positions.T, strict=True):
                 _write_numbers(file, name, "channel", position)
-        _write_signals(file, "eeg", "channel", [trial.eeg for trial in trials])
+        _write_signals(file, sink, "eeg", "channel", [trial.eeg for trial in trials])
         for number, (name, width) in enumerate(contents.feature_widths.items()):
             key = f"feature_{number}"
             file.dimensions[f"{key}_column"] = width
-            _write_signals(file, key, f"{key}_column", [trial.features[name] for trial in trials])
+            signals = [trial.features[name] for trial in trials]
+            _write_signals(file, sink, key, f"{key}_column", signals)
             file[key].attrs["long_name"] = name
 
 
@@ -98,7 +103,9 @@ def _write_numbers(file: Any, name: str, dim: str, values: Any) -> None:
     file.create_variable(name, (dim,), data=np.asarray(values), fletcher32=True)
 
 
-def _write_signals(file: Any, key: str, column_dim: str, signals: Sequence[Signal]) -> None:
+def _write_signals(
+    file: Any, sink: Sink, key: str, column_dim: str, signals: Sequence[Signal]
+) -> None:
     """Lay the distinct signals end to end, and note where each trial's begins and what it holds."""
     starts: dict[Signal, int] = {}
     length = 0
@@ -110,10 +117,10 @@ def _write_signals(file: Any, key: str, column_dim: str, signals: Sequence[Signa
         key,
         (f"{key}_sample", column_dim),
         np.result_type(*{signal.dtype for signal in signals}),
-        chunks=(min(length, max(1, _CHUNK_VALUES // width)), width),
+        chunks=(min(length, _chunk_rows(width)), width),
         fletcher32=True,
     )
-    found = {signal: _write_samples(variable, start, signal) for signal, start in starts.items()}
+    found = {signal: _write_samples(variable, sink, starts[signal], signal) for signal in starts}
     _write_numbers(file, f"{key}_start", "trial", [starts[signal] for signal in signals])
     summaries, digests = zip(*(found[signal] for signal in signals), strict=True)
     for name, dim, values in (
@@ -124,35 +131,72 @@ def _write_signals(file: Any, key: str, column_dim: str, signals: Sequence[Signa
         file.create_variable(f"{key}_{name}", ("trial", dim), data=np.array(values))
 
 
-def _write_samples(variable: Any, start: int, signal: Signal) -> tuple[Summary, bytes]:
-    values, summaries, digest = signal.open(), [], new_digest(signal.shape, variable.dtype)
+def _write_samples(variable: Any, sink: Sink, start: int, signal: Signal) -> tuple[Summary, bytes]:
+    with sink.paused():
+        values, summaries, digest = signal.open(), [], new_digest(signal.shape, variable.dtype)
     for rows in signal.pages():
-        page = np.ascontiguousarray(values[rows], variable.dtype)
+        with sink.paused():
+            page = np.ascontiguousarray(values[rows], variable.dtype)
         variable[start + rows.start : start + rows.start + len(page)] = page
         summaries.append(summarise(page))
         digest.update(page.data)
     return sum(summaries[1:], summaries[0]), digest.digest()
 
 
+class _Guarded:
+    """Reads rows. A chunk wiped to zeros passes its checksum, so zeros call for the digest."""
+
+    def __init__(self, signal: Signal, digest: str, path: Path, place: str) -> None:
+        self._signal, self._digest, self._path, self._place = signal, digest, path, place
+
+    def __call__(self, start: int, stop: int) -> Array:
+        values = self._signal[start:stop]
+        # One row from each chunk that the rows touch.
+        probes = np.vstack([values[:: _chunk_rows(values.shape[1])], values[-1:]])
+        if not probes.any(axis=1).all():
+            with reading(self._path, self._place):
+                if digest_of(self._signal) != self._digest:
+                    raise ValueError("its samples fail their checksum")
+        return values
+
+
+def _chunk_rows(width: int) -> int:
+    return max(1, _CHUNK_VALUES // width)
+
+
 def _read_signals(source: Source, key: str, places: Sequence[str], lasting: bool) -> list[Signal]:
     file = source.file
     width, dtype = file[key].shape[1], file[key].dtype
     # Files from before these were added lack them, and another program may have outdated them.
-    noted = source.sealed and f"{key}_digest" in file
-    notes = [file[f"{key}_{name}"][:] for name in ("sum", "count", "digest")] if noted else []
+    names = ("sum", "count", "digest") if f"{key}_digest" in file else ()
+    notes = [file[f"{key}_{name}"][:] for name in names]
     spans = list(
         zip(file[f"{key}_start"][:].tolist(), file["trial_length"][:].tolist(), strict=True)
     )
     signals: dict[tuple[int, int], Signal] = {}
+    changed = []
     for trial, (start, length) in enumerate(spans):
         if (start, length) in signals:
             continue
-        page = partial(source.rows, key, places[trial], start)
-        summary = Summary(notes[0][trial], notes[1][trial]) if notes else None
-        signal = signals[start, length] = Signal.paged(page, (length, width), dtype, summary)
+        if start < 0 or length <= 0:
+            raise ValueError(f"{places[trial]} has no samples")
+        read = partial(source.rows, key, places[trial], start)
+        signal = signals[start, length] = Signal.paged(read, (length, width), dtype)
+        digest = notes[2][trial].tobytes().hex() if notes else ""
+        if digest and source.sealed:
+            page = _Guarded(signal, digest, source.path, places[trial])
+            summary = Summary(notes[0][trial], notes[1][trial])
+            signal = signals[start, length] = Signal.paged(page, signal.shape, dtype, summary)
+            signal.digest = digest if lasting else None
+        elif digest and digest_of(signal) != digest:
+            changed.append(places[trial])
         if lasting:
             signal.origin, signal.lasting = number_for(source.name, key, start, length), True
-            signal.digest = notes[2][trial].tobytes().hex() if notes else None
+    if changed:
+        warn(
+            f"{source.path} differs from what eegnl saved, first in {changed[0]}. "
+            "Unless you changed it with another program, restore it from a copy."
+        )
     return [signals[span] for span in spans]
 
 

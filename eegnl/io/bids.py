@@ -17,7 +17,14 @@ from eegnl.io.channels import apply_layout, layout_of
 from eegnl.io.recording_damage import explained
 from eegnl.io.subject_table import read_subject_table
 from eegnl.io.table import Problems, Row, Table, read_table
-from eegnl.io.trial_plan import MAIN, SOUND_SUFFIXES, Plan, PlannedTrial, trial_duration
+from eegnl.io.trial_plan import (
+    MAIN,
+    SOUND_SUFFIXES,
+    Plan,
+    PlannedTrial,
+    SubjectProblems,
+    trial_duration,
+)
 
 _EXTENSIONS = [".vhdr", ".edf", ".bdf", ".set", ".fif"]
 _ABSENT = ("", "n/a")
@@ -28,20 +35,24 @@ def is_bids(folder: Path) -> bool:
 
 
 def plan_from_bids(
-    root: Path, problems: Problems, naming: Mapping[str, Any], task: Any, encoding: str | None
+    root: Path,
+    problems: SubjectProblems,
+    naming: Mapping[str, Any],
+    task: Any,
+    encoding: str | None,
 ) -> Plan:
     """Read every run's events, and add what is wrong with them to `problems`."""
-    runs = _runs(root, task)
+    runs = _runs(root.absolute(), task)  # workers start in another folder
     length = cache(duration_of)
     trials: list[PlannedTrial] = []
     tasks = {}
     for path, run in runs.items():
-        with problems.catching():
+        with problems.of(run.subject), problems.catching():
             if table := _events(run, encoding):
                 own = _trials(table, run, length, problems)
                 trials += own
                 tasks.update(dict.fromkeys(own, run.task))
-                if own or problems:
+                if own or run.subject in problems.by_subject:
                     continue
             warn(f"{path.name} is left out: none of its events has a sound as its stim_file.")
     if not trials and not problems:

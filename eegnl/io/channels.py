@@ -14,13 +14,14 @@ from eegnl.data.montage import montage_positions, sensors_for, template_position
 from eegnl.data.reporting import warn
 from eegnl.engine.arrays import Array
 from eegnl.io.positions import as_montage
+from eegnl.preprocess.roles import EYE, HEART, MUSCLE
 
 KINDS = ("eeg", "eog", "ecg", "emg", "stim", "misc")
 AUDIO_NAME = r"audio|sound|stim.?tra[ck]|\bmic(?:rophone)?(?![a-z])|\berg[o]?\s?\d"
 _NAMES = {
-    "eog": r"eog|^[hv]eo|\beye|^(?:loc|roc|[ls]o[12]|io[12z]?)\b",
-    "ecg": r"e[ck]g|heart",
-    "emg": r"emg|\bchin",
+    "eog": rf"{EYE}|^[hv]eo|\beye|^(?:loc|roc|[ls]o[12]|io[12z]?)\b",
+    "ecg": rf"{HEART}|heart",
+    "emg": rf"{MUSCLE}|\bchin",
     "misc": AUDIO_NAME
     + r"|^(?:ex[gt]?|aux|bip|ana|dc|misc)[\s_-]*\d*$|^aux|^(?:gsr|eda|resp|plet|temp|pulse|ppg)"
     + r"|^(?:s[ap]o2|photo|acc|gyro|batt|count|packet|sample|time|impedance|pupil|gaze)"

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from eegnl.data.files import UnreadableFile
+from eegnl.data.sink import open_sink
 from eegnl.engine.arrays import Array
 
 _HEADER_BYTES = 512
@@ -128,7 +129,7 @@ def write_mat(path: Path, variables: Mapping[str, Any], version: str) -> None:
         savemat(path, {name: _to_v5(value) for name, value in variables.items()})
         _pack_first_number(path, next(iter(variables.values())))
         return
-    with h5py.File(path, "w", userblock_size=_HEADER_BYTES) as file:
+    with open_sink(path) as sink, h5py.File(sink, "w", userblock_size=_HEADER_BYTES) as file:
         for name, value in variables.items():
             _to_hdf5(file, name, value)
     with path.open("r+b") as written:

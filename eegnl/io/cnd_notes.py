@@ -51,18 +51,12 @@ def parse_notes(path: Path, variables: Mapping[str, Any], n_trials: int) -> Note
     return {}
 
 
-def apply_notes(contents: Contents, by_subject: Mapping[str, Notes]) -> Contents:
-    """Restore the study's facts and tables, if every subject's file has them."""
-    notes = list(by_subject.values())
-    if not all(notes):
-        return replace(contents, simulated=any(own.get("simulated") for own in notes))
-    changes = {name: notes[0][name] for name in _FACTS}
-    changes |= {"history": (*notes[0]["history"], *contents.history)}
-    changes |= {"simulated": any(own["simulated"] for own in notes)}
-    for name in _REPORTS:
-        tables = [
-            own[name].assign(subject=s) for s, own in by_subject.items() if own[name] is not None
-        ]
-        changes[name] = pd.concat(tables, ignore_index=True) if tables else None
-    table = pd.concat([own["row"] for own in notes]).set_axis(contents.subject_table.index)
-    return replace(contents, subject_table=table, **changes)
+def facts_of(notes: Notes) -> dict[str, Any]:
+    return {name: notes[name] for name in _FACTS} if notes else {}
+
+
+def with_tables(contents: Contents, notes: Notes) -> Contents:
+    """One subject's contents with their row of the subject table, and their reports."""
+    if not notes:
+        return contents
+    return replace(contents, subject_table=notes["row"], **{name: notes[name] for name in _REPORTS})

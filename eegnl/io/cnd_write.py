@@ -1,8 +1,5 @@
 """Write a Study as a CND folder, whole or not at all."""
 
-import os
-import shutil
-import tempfile
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,8 +10,9 @@ import numpy as np
 
 from eegnl.data.checks import check_choice
 from eegnl.data.contents import Contents, Trial
-from eegnl.data.files import PathLike
+from eegnl.data.files import PathLike, flush_to_disk, writing
 from eegnl.data.reporting import progress
+from eegnl.data.staging import EARLIER, staging
 from eegnl.data.study import Study, contents_of
 from eegnl.io.cnd import FILE_NAME
 from eegnl.io.cnd_chanlocs import make_chanlocs
@@ -45,6 +43,7 @@ def write_cnd(
 
     Examples
     --------
+    >>> import os, tempfile
     >>> study = Study.from_arrays({"s01": [np.ones((64, 2))]}, {"envelope": [np.ones(64)]}, 64)
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     write_cnd(study, folder)
@@ -60,6 +59,7 @@ def write_cnd(
 
         def write(name: str, variables: dict[str, Any]) -> None:
             write_mat(stage / name, variables, _version(version, variables, name))
+            flush_to_disk(stage / name)
 
         for number, (subject, trials) in enumerate(contents.trials.items(), 1):
             order = shared[subject] if shared else list(range(len(trials)))
@@ -152,28 +152,24 @@ def _check_folder(target: Path, overwrite: bool) -> Path:
 @contextmanager
 def _staging(target: Path) -> Iterator[Path]:
     """Give a hidden folder whose files replace the target's CND files once all are complete."""
-    existed, done, stage = target.exists(), False, None
+    existed = target.exists()
     try:
-        target.mkdir(exist_ok=True)
-        stage = Path(tempfile.mkdtemp(".partial", ".", target))
-        yield stage
-        _swap(stage, target)
-        done = True
-    except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else str(error)
-        raise type(error)(f"Cannot write {target}: {reason}. Try another place.") from error
+        with writing(target):
+            target.mkdir(exist_ok=True)
+            with staging(target) as stage:
+                yield stage
+                _swap(stage, target)
     finally:
-        # Earlier files that could not be moved back must not be deleted with the stage.
-        if stage is not None and (done or not _cnd_files(stage / "earlier")):
-            shutil.rmtree(stage, ignore_errors=True)
-        if not existed and not done and target.is_dir() and not any(target.iterdir()):
+        if not existed and target.is_dir() and not any(target.iterdir()):
             target.rmdir()
 
 
 def _swap(stage: Path, target: Path) -> None:
-    (stage / "earlier").mkdir()
-    moves = [(path, stage / "earlier" / path.name) for path in _cnd_files(target)]
-    moves += [(path, target / path.name) for path in _cnd_files(stage)]
+    """The stimuli leave first and come last, so a folder that is left half done has none."""
+    earlier = stage / EARLIER
+    earlier.mkdir()
+    moves = [(path, earlier / path.name) for path in _cnd_files(target)]
+    moves += [(path, target / path.name) for path in reversed(_cnd_files(stage))]
     try:
         for source, destination in moves:
             source.replace(destination)
@@ -182,3 +178,4 @@ def _swap(stage: Path, target: Path) -> None:
             if destination.exists() and not source.exists():
                 destination.replace(source)
         raise
+    earlier.rename(stage / "replaced")

@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from eegnl import preprocess
 from eegnl.data.assemble import add_subject_table
 from eegnl.data.checks import as_list, check_choice, check_number, check_rate, listing
 from eegnl.data.files import PathLike
+from eegnl.data.ledger import Ledger
 from eegnl.data.montage import locate, montage_positions
+from eegnl.data.parts import Parts
 from eegnl.data.storage import load_study
 from eegnl.data.study import Study, contents_of
 from eegnl.io.bids import is_bids, plan_from_bids
 from eegnl.io.cnd import is_cnd, read_cnd
+from eegnl.io.cohort import Cohort
+from eegnl.io.cohort_parts import resume_cohort
+from eegnl.io.cut_cohorts import cnd_cohort, saved_cohort
 from eegnl.io.positions import as_montage
 from eegnl.io.recording import SUFFIXES
 from eegnl.io.subject_table import read_subject_table
-from eegnl.io.table import Problems
 from eegnl.io.trial_features import feature_specs
-from eegnl.io.trial_plan import LONGEST_DELAY
+from eegnl.io.trial_plan import LONGEST_DELAY, SubjectProblems
 from eegnl.io.trial_steps import Steps
-from eegnl.io.trial_study import USUAL_RATE, study_from_plan
+from eegnl.io.trial_study import cohort_from_plan
 from eegnl.io.trial_table import plan_from_table
 
 SAVED, CND, BIDS, TABLE = "a saved study", "a CND folder", "a BIDS root", "a table of trials"
@@ -55,7 +59,8 @@ def read_study(
     """Read a table of trials, a BIDS root, a CND folder or a saved study.
 
     With no options, recordings are cut into trials and nothing is filtered or mended. The steps
-    that are asked for run in the order below, and `study.history` lists them.
+    that are asked for run in the order below, and `study.history` lists them. Subjects are read one
+    at a time, and the samples of a large study go to a temporary file.
 
     Parameters
     ----------
@@ -103,33 +108,81 @@ def read_study(
     >>> study.features, study.eeg("s01", 0).shape
     (['envelope'], (256, 2))
     """
-    source = Path(path).expanduser()
+    request = _checked(locals())
+    if request.kind in (TABLE, BIDS):
+        study = _from_recordings(request, resumable=False).study()
+    else:
+        study = load_study(request.source) if request.kind == SAVED else read_cnd(request.source)
+        study = request.steps.on_trials(_placed(study, request.montage), request.rate)
+    return _with_subjects(study, request.table)
+
+
+def resume_study(parts: Parts, path: PathLike, **options: Any) -> tuple[Study | None, Ledger]:
+    """`read_study`, with each finished subject kept, and without those who cannot be read."""
+    arguments = signature(read_study).bind(path, **options)
+    arguments.apply_defaults()
+    request = _checked(arguments.arguments)
+    source, rate, montage, steps = request.source, request.rate, request.montage, request.steps
+    if request.kind == SAVED:
+        cohort = saved_cohort(_placed(load_study(source), montage), rate, steps)
+    elif request.kind == CND:
+        cohort = cnd_cohort(source, rate, montage, steps, parts)
+    else:
+        cohort = _from_recordings(request, resumable=True)
+    if absent := _absent(cohort.subjects, request.table):
+        raise ValueError(absent)
+    study, ledger = resume_cohort(cohort, parts)
+    return study and _with_subjects(study, request.table), ledger
+
+
+@dataclass(frozen=True)
+class _Request:
+    source: Path
+    kind: str
+    rate: float | str | None
+    delay: float
+    steps: Steps
+    montage: Any
+    table: pd.DataFrame | None  # of subjects
+    given: Mapping[str, Any]  # the arguments of `read_study`
+
+
+def _checked(given: Mapping[str, Any]) -> _Request:
+    source, sfreq = Path(given["path"]).expanduser(), given["sfreq"]
     kind = kind_of(source)
     rate = sfreq if sfreq is None or sfreq == "auto" else check_rate(sfreq)
-    delay = _checked_delay(delay)
-    check_choice(interpolate, (True, False), "interpolate")
-    check_choice(ica, (True, False), "ica")
-    check_choice(filter_method, ("fir", "butterworth"), "filter_method")
-    steps = Steps(notch, _checked_band(band), filter_method, interpolate, ica, reference)
-    naming = {"rename": rename, "channel_types": channel_types}
-    _check_applicable(source, kind, [TABLE, BIDS], features=features, delay=delay or None, **naming)
-    _check_applicable(source, kind, [TABLE], tier=tier, stream=stream)
-    _check_applicable(source, kind, [BIDS], task=task)
-    montage = None if montage is None else as_montage(montage)
-    table = _subjects(subjects, encoding)
-    if kind in (SAVED, CND):
-        study = load_study(source) if kind == SAVED else read_cnd(source)
-        return _with_subjects(_prepare_trials(study, rate, montage, steps), table)
-    specs = feature_specs("envelope" if features is None else features)
-    problems = Problems(source)
-    if kind == BIDS:
-        plan = plan_from_bids(source, problems, {"montage": montage, **naming}, task, encoding)
+    delay = _checked_delay(given["delay"])
+    check_choice(given["interpolate"], (True, False), "interpolate")
+    check_choice(given["ica"], (True, False), "ica")
+    check_choice(given["filter_method"], ("fir", "butterworth"), "filter_method")
+    rest = _some(given, "notch", "filter_method", "interpolate", "ica", "reference")
+    steps = Steps(band=_checked_band(given["band"]), **rest)
+    for_recordings = _some(given, "features", "rename", "channel_types")
+    _check_applicable(source, kind, [TABLE, BIDS], delay=delay or None, **for_recordings)
+    _check_applicable(source, kind, [TABLE], **_some(given, "tier", "stream"))
+    _check_applicable(source, kind, [BIDS], task=given["task"])
+    montage = None if given["montage"] is None else as_montage(given["montage"])
+    table = _subjects(given["subjects"], given["encoding"])
+    return _Request(source, kind, rate, delay, steps, montage, table, given)
+
+
+def _some(given: Mapping[str, Any], *names: str) -> dict[str, Any]:
+    return {name: given[name] for name in names}
+
+
+def _from_recordings(request: _Request, resumable: bool) -> Cohort:
+    given, source, problems = request.given, request.source, SubjectProblems(request.source)
+    specs = feature_specs("envelope" if given["features"] is None else given["features"])
+    naming = {"montage": request.montage, **_some(given, "rename", "channel_types")}
+    if request.kind == BIDS:
+        plan = plan_from_bids(source, problems, naming, given["task"], given["encoding"])
     else:
-        options = {"montage": montage, "stream": stream, **naming}
-        plan = plan_from_table(source, problems, options, tier, encoding)
-    if table is not None and (absent := set(plan.subject_table.index) - set(table.index) - {""}):
-        problems.add(f"The subject table has no row for {listing(sorted(absent))}. Add them.")
-    return _with_subjects(study_from_plan(plan, problems, rate, specs, delay, steps), table)
+        naming["stream"] = given["stream"]
+        plan = plan_from_table(source, problems, naming, given["tier"], given["encoding"])
+    if absent := _absent(list(plan.subject_table.index), request.table):
+        problems.add(absent)
+    rate, delay, steps = request.rate, request.delay, request.steps
+    return cohort_from_plan(plan, problems, rate, specs, delay, steps, resumable)
 
 
 def kind_of(source: Path) -> str:
@@ -180,16 +233,11 @@ def _check_applicable(source: Path, kind: str, kinds: list[str], **options: Any)
             )
 
 
-def _prepare_trials(study: Study, sfreq: float | str | None, montage: Any, steps: Steps) -> Study:
-    """The same steps, for a study that is cut already."""
-    if montage is not None:
-        positions = locate(study.channels, montage_positions(montage))
-        study = Study(replace(contents_of(study), positions=positions))
-    study = steps.filter_trials(study)
-    rate = min(USUAL_RATE, study.sfreq) if isinstance(sfreq, str) else sfreq
-    if rate is not None and rate != study.sfreq:
-        study = preprocess.resample(study, rate)
-    return steps.clean(study, study.channels)
+def _placed(study: Study, montage: Any) -> Study:
+    if montage is None:
+        return study
+    positions = locate(study.channels, montage_positions(montage))
+    return Study(replace(contents_of(study), positions=positions))
 
 
 def _subjects(subjects: Any, encoding: str | None) -> pd.DataFrame | None:
@@ -198,6 +246,12 @@ def _subjects(subjects: Any, encoding: str | None) -> pd.DataFrame | None:
     if not isinstance(subjects, pd.DataFrame):
         return read_subject_table(Path(subjects).expanduser(), encoding)
     return (subjects.set_index("subject") if "subject" in subjects else subjects).rename(index=str)
+
+
+def _absent(subjects: Sequence[str], table: pd.DataFrame | None) -> str:
+    """A sentence on the subjects whom the table lacks, if there are any."""
+    absent = [] if table is None else sorted(set(subjects) - set(table.index) - {""})
+    return f"The subject table has no row for {listing(absent)}. Add them." if absent else ""
 
 
 def _with_subjects(study: Study, table: pd.DataFrame | None) -> Study:

@@ -11,6 +11,7 @@ from pathlib import Path, PureWindowsPath
 import pandas as pd
 
 from eegnl.data.checks import listing
+from eegnl.data.reporting import warn
 from eegnl.io.table_cells import Grid, Line, column_name, read_grid
 from eegnl.io.table_numbers import decimal_signs, is_missing, looks_numeric, parse_number
 from eegnl.io.text import Problems
@@ -84,6 +85,8 @@ class Table:
         for column in self.columns:
             if column in text or not self._is_numeric(column):
                 columns[column] = pd.Series([row[column] or None for row in self.rows])
+                if column not in text:
+                    self._warn_of_stray_text(column)
                 continue
             values = []
             for row in self.rows:
@@ -98,6 +101,15 @@ class Table:
         cells = [row[column] for row in self.rows if not is_missing(row[column])]
         codes = any(re.fullmatch(r"0\d+|\d{16,}", cell) for cell in cells)
         return bool(cells) and not codes and all(map(looks_numeric, cells))
+
+    def _warn_of_stray_text(self, column: str) -> None:
+        rows = [row for row in self.rows if not is_missing(row[column])]
+        stray = [row for row in rows if not looks_numeric(row[column])]
+        if 0 < 2 * len(stray) < len(rows):
+            warn(
+                f"{self.where(stray[0])}: {column} is {stray[0][column]!r} among numbers, so the "
+                "whole column was read as text. If it is a missing number, leave it empty."
+            )
 
     def _shown(self, column: str | None) -> frozenset[str]:
         """The decimal signs shown in a column, or (None) in any column of numbers."""

@@ -3,6 +3,7 @@
 import csv
 import datetime
 import io
+import math
 import re
 import unicodedata
 import warnings
@@ -202,7 +203,7 @@ def _cell_text(cell: Any) -> str:
         return value.date().isoformat()
     if isinstance(value, bool) or not isinstance(value, int | float):
         return _EDGES.sub("", unicodedata.normalize("NFC", str(value)))
-    if value != int(value):
+    if not math.isfinite(value) or value != int(value):
         return StoredNumber(repr(value))
     # A subject shown as 007 is the number 7 in the format "000".
     digits = len(cell.number_format) if re.fullmatch("0+", cell.number_format) else 0

@@ -59,13 +59,13 @@ class _Values:
 
     def number(self, what: str) -> float:
         token = self._next(what)
-        if not _NUMBER.fullmatch(token):
+        if not _NUMBER.fullmatch(token) or len(token) > 100:
             raise self._unexpected(token, what)
         return float(token.replace(",", "."))  # scripts run under some locales write commas
 
     def count(self, what: str) -> int:
         token = self._next(what)
-        if not token.isdecimal():
+        if not token.isdecimal() or len(token) > 12:
             raise self._unexpected(token, what)
         return int(token)
 

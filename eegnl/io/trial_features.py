@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,11 @@ import numpy as np
 import pandas as pd
 
 from eegnl.data.checks import as_list, check_known, listing
-from eegnl.data.reporting import listening, progress
+from eegnl.data.digests import file_digest
+from eegnl.data.reporting import listening
+from eegnl.data.scratch import Scratch, fits_in_memory
+from eegnl.data.signal import Signal
+from eegnl.data.table_codec import encode_table
 from eegnl.engine.arrays import Array
 from eegnl.features.impulse_trains import impulses
 from eegnl.features.named import AUDIO_FEATURES
@@ -59,7 +64,7 @@ def _of_silence(spec: Spec, sfreq: float) -> Array:
 
 
 class Stimuli:
-    """Hands out the same arrays and events to every trial that presents the same stimulus."""
+    """Computes a sound's features when a trial first needs them. Many go to a temporary file."""
 
     def __init__(
         self, trials: list[PlannedTrial], specs: Mapping[str, Spec | None], sfreq: float
@@ -70,22 +75,32 @@ class Stimuli:
                 f"{IMPULSES!r} are made of events, but {trials[0].file} names none. "
                 "Add a column 'events' with each trial's TextGrid or table."
             )
-        self._whole: dict[tuple[Path | None, str], Array] = {}
-        self._shared: dict[tuple[Any, ...], Any] = {}
+        self._whole, self._digest = cache(self._compute), cache(file_digest)
+        self._scratch, self._nbytes = cache(Scratch), 0
         sounds = dict.fromkeys(path for trial in trials for path in trial.sounds.values())
         recipes = {name: spec for name, spec in specs.items() if spec is not None}
         self._heard = {path: path for path in sounds if path}
         self._ranges: dict[int | None, dict[Path, Edges]] = {}  # by the sounds' channel
-        tuned = {
-            (path, name): self._tuned(spec, path)
+        self._recipes = {
+            path: {name: self._tuned(spec, path) for name, spec in recipes.items()}
             for path in sounds
-            for name, spec in recipes.items()
         }
-        with progress("Audio features", len(tuned)) as advance:
-            for (path, name), spec in tuned.items():
-                values = np.asarray(spec(path, sfreq) if path else _of_silence(spec, sfreq))
-                self._whole[path, name] = values.reshape(len(values), -1)
-                advance()
+
+    def _compute(self, path: Path | None, name: str) -> Signal:
+        spec, sfreq = self._recipes[path][name], self._sfreq
+        values = np.asarray(spec(path, sfreq) if path else _of_silence(spec, sfreq))
+        signal = Signal.of(values.reshape(len(values), -1))
+        self._nbytes += signal.nbytes
+        return signal if fits_in_memory(self._nbytes) else self._scratch().hold(signal)
+
+    def identity(self, trial: PlannedTrial) -> Any:
+        """Its repr says all that the trial's features and events depend on, for named features."""
+        sounds = [
+            (prefix, path and self._digest(path), self._recipes[path])
+            for prefix, path in trial.sounds.items()
+        ]
+        events = None if trial.events is None else encode_table(trial.events)
+        return list(self._specs), sounds, events, trial.duration
 
     def _tuned(self, spec: Spec, path: Path | None) -> Spec:
         """A feature that follows the pitch gets the range of the sound's speaker."""
@@ -108,8 +123,8 @@ class Stimuli:
         )
 
     def n_samples(self, trial: PlannedTrial) -> int:
-        heard = set(trial.sounds.values()) - {None}
-        lengths = [len(values) for (path, _), values in self._whole.items() if path in heard]
+        heard = filter(None, trial.sounds.values())
+        lengths = [len(self._whole(path, name)) for path in heard for name in self._recipes[path]]
         return min([round(trial.duration * self._sfreq), *lengths])
 
     def features(self, trial: PlannedTrial) -> dict[str, Array]:
@@ -125,19 +140,12 @@ class Stimuli:
 
     def events(self, trial: PlannedTrial) -> pd.DataFrame | None:
         """The events that begin before the trial ends."""
-        if trial.events is None:
-            return None
-        key = ("events", id(trial.events), trial.duration)
-        if key not in self._shared:
-            self._shared[key] = trial.events[trial.events["onset"] < trial.duration]
-        return self._shared[key]
+        events = trial.events
+        return None if events is None else events[events["onset"] < trial.duration]
 
     def _cut(self, path: Path | None, name: str, n_samples: int) -> Array:
-        key, whole = (path, name, n_samples), self._whole[path, name]
-        if key not in self._shared:
-            silent = path is None
-            self._shared[key] = np.repeat(whole[:1], n_samples, 0) if silent else whole[:n_samples]
-        return self._shared[key]
+        whole = self._whole(path, name)
+        return np.repeat(whole[:1], n_samples, 0) if path is None else whole[:n_samples]
 
     def _impulses(self, events: pd.DataFrame | None, n_samples: int) -> Array:
         if events is None:

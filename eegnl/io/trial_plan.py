@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+
+from eegnl.io.table import Problems
 
 # The main sound's key in `PlannedTrial.sounds`. Its features carry no prefix.
 MAIN = ""
@@ -56,12 +59,47 @@ class Plan:
     open: Callable[[Path], Any]  # gives an mne.io.Raw
     # Recordings of which some row could not be read, so that their markers cannot be counted.
     incomplete: set[Path] = field(default_factory=set)
+    stream: str | int | None = None  # which of a recording's streams `open` gives
 
     def by_recording(self) -> dict[Path, list[PlannedTrial]]:
         groups: dict[Path, list[PlannedTrial]] = {}
         for trial in self.trials:
             groups.setdefault(trial.recording, []).append(trial)
         return groups
+
+
+class SubjectProblems(Problems):
+    """Also notes whose each problem is, so that the other subjects can go on."""
+
+    def __init__(self, source: object = None) -> None:
+        super().__init__(source)
+        self.by_subject: dict[str, list[str]] = {}
+        self._noted: list[tuple[str, tuple[str, ...]]] = []
+        self._subjects: tuple[str, ...] = ()
+
+    @property
+    def is_general(self) -> bool:
+        """Whether some problem may be anyone's."""
+        return not all(subjects for _, subjects in self._noted)
+
+    @contextmanager
+    def of(self, *subjects: str) -> Iterator[None]:
+        self._subjects = tuple(filter(None, subjects))
+        try:
+            yield
+        finally:
+            self._subjects = ()
+
+    def add(self, text: str) -> None:
+        super().add(text)
+        self._noted.append((text, self._subjects))
+        for subject in self._subjects:
+            self.by_subject.setdefault(subject, []).append(text)
+
+    def extend(self, other: SubjectProblems) -> None:
+        for text, subjects in other._noted:
+            with self.of(*subjects):
+                self.add(text)
 
 
 def rows_of(trials: list[PlannedTrial]) -> str:

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from eegnl import preprocess
-from eegnl.data.checks import as_list
+from eegnl.data.checks import as_list, check_known
 from eegnl.data.contents import Trial
 from eegnl.data.filtering import Filter, band_filter
+from eegnl.data.reporting import listening
 from eegnl.data.signal import Signal
 from eegnl.data.study import Study, contents_of
 from eegnl.preprocess.filters import notch_filter
+from eegnl.preprocess.roles import mastoid_channels
+
+# What sfreq="auto" comes to: ample for cortical responses, which lie below 30 Hz.
+USUAL_RATE = 128.0  # Hz
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,16 @@ class Steps:
     interpolate: bool = False
     ica: bool = False
     reference: Any = None
+
+    def check(self, rates: Iterable[float], channels: Sequence[str]) -> None:
+        """Refuse, before any slow work, what would fail for every subject."""
+        for rate in rates:
+            self.filters(rate)
+        for name in self.reference_channels:
+            check_known(name, channels, "channel")
+        if isinstance(self.reference, str) and self.reference.casefold() == "mastoids":
+            with listening():  # its warning comes with the step
+                mastoid_channels(channels)
 
     def filters(self, sfreq: float) -> list[Filter]:
         """For a continuous recording at `sfreq`."""
@@ -51,11 +68,16 @@ class Steps:
         names = [] if self.reference is None else map(str, as_list(self.reference))
         return [name for name in names if name.casefold() not in ("average", "mastoids")]
 
-    def filter_trials(self, study: Study) -> Study:
-        """For a study that is cut already."""
+    def on_trials(self, study: Study, sfreq: float | str | None) -> Study:
+        """All the steps, for a study that is cut already."""
         if self.notch is not None:
             study = preprocess.notch(study, self.notch)
-        return study if self.band is None else study.filter(*self.band, method=self.filter_method)
+        if self.band is not None:
+            study = study.filter(*self.band, method=self.filter_method)
+        rate = min(USUAL_RATE, study.sfreq) if isinstance(sfreq, str) else sfreq
+        if rate is not None and rate != study.sfreq:
+            study = preprocess.resample(study, rate)
+        return self.clean(study, study.channels)
 
     def clean(
         self,
@@ -76,6 +98,26 @@ class Steps:
         if self.reference is not None:
             study = preprocess.rereference(study, self.reference)
         return study.sel(channel=list(eeg)) if others else study
+
+
+def merged_history(histories: Sequence[Sequence[str]]) -> list[str]:
+    """What the steps say of a whole study, from what they said of each subject alone."""
+    return [_merged(lines) for lines in zip(*histories, strict=True)]
+
+
+def _merged(lines: Sequence[str]) -> str:
+    if lines[0].startswith("bad channels: "):
+        actions: Counter[str] = Counter()
+        for count, action in re.findall(r"(\d+) ([^,]+)", ", ".join(lines)):
+            actions[action] += int(count)
+        found = ", ".join(f"{count} {action}" for action, count in actions.most_common())
+        return f"bad channels: {found or 'none'}"
+    if lines[0].startswith("ICA ("):
+        how, between, _ = lines[0].partition(") removed from ")
+        return how + between + "; ".join(line.partition(between)[2] for line in lines)
+    if count := sum(map(int, re.findall(r"average, without (\d+) bad", " ".join(lines)))):
+        return f"reference: average, without {count} bad channel{'s' * (count != 1)}"
+    return lines[0]
 
 
 def _joined(study: Study, further: Study) -> Study:

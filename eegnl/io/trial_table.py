@@ -24,6 +24,7 @@ from eegnl.io.trial_plan import (
     SOUND_SUFFIXES,
     Plan,
     PlannedTrial,
+    SubjectProblems,
     rows_of,
     trial_duration,
 )
@@ -39,7 +40,7 @@ _OTHER_WORDS = {"start": "onset", "time": "onset", "latency": "onset", "trigger"
 
 def plan_from_table(
     path: Path,
-    problems: Problems,
+    problems: SubjectProblems,
     options: Mapping[str, Any],
     tier: str | None,
     encoding: str | None,
@@ -54,7 +55,10 @@ def plan_from_table(
         problems.raise_if_any()
         raise ValueError(f"{path} has a header but no trials. Add one row for each trial.")
     reader = _RowReader(table, problems, tier, encoding)
-    trials = [trial for row in table.rows if (trial := reader.trial(row))]
+    trials: list[PlannedTrial] = []
+    for row in table.rows:
+        with problems.of(row["subject"]):
+            trials += filter(None, [reader.trial(row)])
     _warn_of_near_misses(reader)
     if not problems:
         _warn_of_forgotten_starts(trials)
@@ -64,7 +68,7 @@ def plan_from_table(
     subjects = pd.DataFrame()
     with problems.catching():
         subjects = _subject_table(reader)
-    return Plan(path.stem, trials, subjects, opener, reader.incomplete)
+    return Plan(path.stem, trials, subjects, opener, reader.incomplete, options["stream"])
 
 
 def _read(path: Path, encoding: str | None, problems: Problems) -> Table:

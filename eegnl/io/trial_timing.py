@@ -53,16 +53,12 @@ Timings = dict[PlannedTrial, Timing]
 def time_trials(
     raw: Any, trials: list[PlannedTrial], delay: float, problems: Problems, complete: bool
 ) -> Timings:
-    """Time one recording's trials. Those that cannot be timed go to `problems`.
+    """Time one subject's trials in one recording. Those that cannot be timed go to `problems`.
 
     `complete` is False if some of the recording's rows are unreadable: counts then mean nothing.
     """
     markers = Markers(raw, trials[0].recording.name)
-    timings: Timings = {}
-    for subject in dict.fromkeys(trial.subject for trial in trials):
-        own = [trial for trial in trials if trial.subject == subject]
-        timings |= _Timer(raw, markers, own, problems, complete).timings(delay)
-    return timings
+    return _Timer(raw, markers, trials, problems, complete).timings(delay)
 
 
 class _Timer:
