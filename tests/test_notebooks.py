@@ -35,7 +35,8 @@ def test_a_notebook_runs_offline_within_its_limits_and_shows_the_same_numbers_tw
         assert one.peak_bytes < MOST_BYTES
         assert one.printed
         assert any("result." in key for key in one.plotted) == (path in TUTORIALS)
-    assert any("ColumnDataSource.data" in key for key in runs[0].plotted) == (path in TUTORIALS)
+    draws = any("plots." in cell.source for cell in read(path).cells if cell.cell_type == "code")
+    assert any("ColumnDataSource.data" in key for key in runs[0].plotted) == draws
     assert differences(*runs) == []
 
 

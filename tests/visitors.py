@@ -12,7 +12,7 @@ import uuid
 from tornado.httpclient import AsyncHTTPClient
 from tornado.websocket import websocket_connect
 
-TIMEOUT = 180  # s
+TIMEOUT = 120  # s
 
 
 def _models(value):
@@ -33,6 +33,7 @@ class Visitor:
         self._socket = await websocket_connect(
             address, subprotocols=["bokeh", token], max_message_size=2**28
         )
+        await self._socket.read_message()  # the server takes no request before its greeting
         self.said, self._news = [], asyncio.Event()
         self._reader = asyncio.create_task(self._read())
         await self._send("PULL-DOC-REQ", {})

@@ -126,8 +126,13 @@ class Regularization(Control):
         if widget is self._box:
             return None if widget.value else _rounded(self._slider.value)
         # A browser snaps the handle to a step, and reports that as if the user had moved it.
-        snapped = self.value and abs(math.log10(widget.value / self.value)) < 0.501 * widget.step
-        return self.value if snapped else _rounded(widget.value)
+        if self.value:
+            steps = round((math.log10(self.value) - widget.min) / widget.step)
+            if math.isclose(
+                math.log10(widget.value), widget.min + steps * widget.step, abs_tol=1e-6
+            ):
+                return self.value
+        return _rounded(widget.value)
 
     def _figure_names(self) -> Sequence[str]:
         return next(v for kind, v in _ALPHA_FIGURES.items() if isinstance(self.dashboard, kind))

@@ -80,7 +80,9 @@ def test_a_large_study_stays_on_disk_and_fits_as_in_memory(on_disk, step, repeat
 
 
 @pytest.mark.parametrize("step", ["as saved", "filtered", "referenced"])
-def test_memory_does_not_follow_the_length_of_the_recording(on_disk, tmp_path, step):
+def test_memory_does_not_follow_the_length_of_the_recording(on_disk, tmp_path, monkeypatch, step):
+    monkeypatch.setattr(signal, "_PAGE_VALUES", 20_000)
+
     def peak(n_trials):
         study = on_disk(cohort(1, [6000] * n_trials, gaps=False, repeated=True))
         CACHE.clear()

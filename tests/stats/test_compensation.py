@@ -72,7 +72,7 @@ def test_a_shifted_residual_leaves_no_curve():
         ({"methods": ["paper", "paper"]}, "named twice"),
         ({"n_folds": 1}, "2 or more"),
         ({"n_folds": 2, "cv": 2}, "Raise n_folds or cv"),
-        ({"n_null": -1}, "0 or more"),
+        ({"n_null": -1}, "from 0 to 10000"),
         ({"shift": "sound"}, "'residual' or 'eeg'"),
         ({"direction": "backward"}, "backward model"),
         ({"discard": 5000}, "at most"),
