@@ -31,10 +31,7 @@ def from_eeg(eeg: Any, sfreq: float, channels: Any, montage: Any, copy: bool) ->
         arrays = _eeg_trials(own)
         if not arrays:
             raise ValueError(f"subject {subject!r} has no trials. Give some, or leave it out.")
-        trials[subject] = tuple(
-            Trial(_signal(array, f"{place(subject, number)}: the EEG", copy), {})
-            for number, array in enumerate(arrays)
-        )
+        trials[subject] = _trials(subject, arrays, copy)
     sensors = None if montage is None else montage_positions(montage)
     if channels is not None:
         names = [str(name) for name in as_list(channels)]
@@ -46,6 +43,15 @@ def from_eeg(eeg: Any, sfreq: float, channels: Any, montage: Any, copy: bool) ->
     positions = None if sensors is None else locate(names, sensors)
     table = pd.DataFrame(index=pd.Index(list(trials), name="subject"))
     return Contents(trials, sfreq, tuple(names), positions, table)
+
+
+def _trials(subject: str, arrays: list[Any], copy: bool) -> tuple[Trial, ...]:
+    def make(number: int) -> Trial:
+        return Trial(_signal(arrays[number], f"{place(subject, number)}: the EEG", copy), {})
+
+    # Other objects may read a file as they are converted, which is not safe on threads.
+    on_threads = copy and all(type(array) is np.ndarray for array in arrays)
+    return tuple((parallel_map if on_threads else map)(make, range(len(arrays))))
 
 
 def _eeg_trials(values: Any) -> list[Any]:

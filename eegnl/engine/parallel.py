@@ -14,6 +14,7 @@ from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Task = TypeVar("Task")
@@ -21,6 +22,7 @@ Result = TypeVar("Result")
 
 # Each worker holds its own matrices, and beyond this many they mostly wait for the interpreter.
 _MOST_WORKERS = 8
+_LARGEST_BUFFER = 2**24  # bytes
 
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -40,6 +42,15 @@ def _n_workers() -> int:
     """As many workers as BLAS would use threads, so that OMP_NUM_THREADS and the like hold."""
     threads = [library["num_threads"] for library in _blas().info()]
     return max(1, min(min(threads, default=os.cpu_count() or 1), _MOST_WORKERS))
+
+
+@cache
+def _keep_buffers() -> None:
+    """Have glibc reuse our buffers, which it would otherwise ask of the kernel for each task.
+
+    It keeps freed blocks up to the size of the largest so far. This one's pages are never touched.
+    """
+    np.empty(_LARGEST_BUFFER, np.uint8)
 
 
 def _let_go() -> None:
@@ -82,6 +93,7 @@ def serial_blas() -> Iterator[None]:
 
 def parallel_map(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
     """Yield function(task) in order, drawing only a few tasks ahead so that memory stays flat."""
+    _keep_buffers()
     with serial_blas():
         if _alone.get() or _n_workers() == 1:
             yield from map(function, tasks)

@@ -9,6 +9,7 @@ from eegnl.data.shared_cache import CACHE, Key
 from eegnl.data.signal import Signal
 from eegnl.engine.arrays import Array, Mask
 from eegnl.engine.folds import Folds, make_folds
+from eegnl.engine.parallel import parallel_map
 
 # Copies of a stimulus survive a change of level, precision or length with a higher r than this.
 _SAME = 0.95
@@ -38,8 +39,9 @@ def _repeats(signals: Sequence[Signal]) -> Mask:
     same = np.eye(len(distinct), dtype=bool)
     if len(distinct) > 1:
         starts = [signal[:_MOST_COMPARED].copy() for signal in distinct]
-        for column in range(distinct[0].shape[1]):
-            same |= _correlations([start[:, column] for start in starts]) > _SAME
+        columns = ([start[:, i] for start in starts] for i in range(distinct[0].shape[1]))
+        for correlations in parallel_map(_correlations, columns):
+            same |= correlations > _SAME
     index = [distinct.index(signal) for signal in signals]
     return same[np.ix_(index, index)]
 

@@ -128,9 +128,7 @@ class Regularization(Control):
         # A browser snaps the handle to a step, and reports that as if the user had moved it.
         if self.value:
             steps = round((math.log10(self.value) - widget.min) / widget.step)
-            if math.isclose(
-                math.log10(widget.value), widget.min + steps * widget.step, abs_tol=1e-6
-            ):
+            if math.isclose(widget.value, 10 ** (widget.min + steps * widget.step), rel_tol=1e-6):
                 return self.value
         return _rounded(widget.value)
 

@@ -12,15 +12,23 @@ from tests.visitors import Visitor
 
 # The server as it is, but it drops a closed page sooner, and lists the dashboards that are alive.
 COUNTING = """
-import functools, gc, json, sys
+import gc, json, sys, weakref
 import panel as pn, tornado.web
 from eegnl.cli import main
 from eegnl.dashboards.state import State
 
+made, init = weakref.WeakSet(), State.__init__
+
+def noted(self, *args, **options):
+    made.add(self)
+    init(self, *args, **options)
+
+State.__init__ = noted
+
 class Alive(tornado.web.RequestHandler):
     def get(self):
         gc.collect()
-        self.write(json.dumps([o.title for o in gc.get_objects() if State in type(o).__mro__]))
+        self.write(json.dumps([dashboard.title for dashboard in made]))
 
 quick = {"unused_session_lifetime_milliseconds": 2000, "check_unused_sessions_milliseconds": 500}
 serve = pn.serve

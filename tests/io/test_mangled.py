@@ -123,8 +123,8 @@ def test_an_infinite_number_in_a_workbook_is_refused_with_its_row(folder):
         zipfile.ZipFile(folder / "infinite.xlsx", "w") as changed,
     ):
         for name in sound.namelist():
-            changed.writestr(name, sound.read(name).replace(b"<v>1.25</v>", b"<v>1e999</v>"))
-    with pytest.raises(ValueError, match=r"infinite\.xlsx, row 3: onset"):
+            changed.writestr(name, sound.read(name).replace(b"<v>0.5</v>", b"<v>1e999</v>"))
+    with pytest.raises(ValueError, match=r"infinite\.xlsx, row 2: onset"):
         eegnl.read_events(folder / "infinite.xlsx")
 
 
