@@ -4,12 +4,13 @@ Our matrices are small, so one task per core with a single-threaded BLAS beats o
 with a threaded one.
 """
 
+import ctypes
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
@@ -23,6 +24,7 @@ Result = TypeVar("Result")
 # Each worker holds its own matrices, and beyond this many they mostly wait for the interpreter.
 _MOST_WORKERS = 8
 _LARGEST_BUFFER = 2**24  # bytes
+_DASK_TRIM, _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = "65536", -1, -3
 
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -48,9 +50,14 @@ def _n_workers() -> int:
 def _keep_buffers() -> None:
     """Have glibc reuse our buffers, which it would otherwise ask of the kernel for each task.
 
-    It keeps freed blocks up to the size of the largest so far. This one's pages are never touched.
+    It keeps freed blocks up to the size of the largest so far, unless a threshold has been set,
+    as Dask does for its workers.
     """
-    np.empty(_LARGEST_BUFFER, np.uint8)
+    np.empty(_LARGEST_BUFFER, np.uint8)  # its pages are never touched
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == _DASK_TRIM:
+        with suppress(OSError, AttributeError, TypeError):  # another C library
+            ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _LARGEST_BUFFER)
+            ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_BUFFER)
 
 
 def _let_go() -> None:
