@@ -1,6 +1,7 @@
 """What every dashboard's page does: follow the settings, and keep the last good view."""
 
 from collections.abc import Collection
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import panel as pn
@@ -85,7 +86,7 @@ class Dashboard(State):
             self._take()
             if self._view is not None:
                 # One message, so that the browser lays out and paints once.
-                with pn.io.unlocked():
+                with pn.io.unlocked(), _indexed_once():
                     self._update_page()
 
     def _update_page(self) -> None:
@@ -165,3 +166,10 @@ class Dashboard(State):
         self._downloads.worker.cancel()
         self._worker.cancel()
         self._backlog.stop()
+
+
+def _indexed_once() -> AbstractContextManager[Any]:
+    """Bokeh would otherwise walk the whole page again for each plot that is put into it."""
+    document = pn.state.curdoc
+    served = document is not None and document.session_context is not None
+    return document.models.freeze() if served else nullcontext()
