@@ -1,7 +1,6 @@
 """What every dashboard's page does: follow the settings, and keep the last good view."""
 
 from collections.abc import Collection
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import panel as pn
@@ -10,6 +9,7 @@ from eegnl.dashboards import controls, link, page
 from eegnl.dashboards.downloads import Downloads
 from eegnl.dashboards.export import Snapshot
 from eegnl.dashboards.navigation import served_titles
+from eegnl.dashboards.sending import one_message
 from eegnl.dashboards.state import Shown, State, sentence
 from eegnl.dashboards.worker import scheduler
 from eegnl.data.study import Study
@@ -85,8 +85,7 @@ class Dashboard(State):
         with self._lock:
             self._take()
             if self._view is not None:
-                # One message, so that the browser lays out and paints once.
-                with pn.io.unlocked(), _indexed_once():
+                with one_message():
                     self._update_page()
 
     def _update_page(self) -> None:
@@ -166,10 +165,3 @@ class Dashboard(State):
         self._downloads.worker.cancel()
         self._worker.cancel()
         self._backlog.stop()
-
-
-def _indexed_once() -> AbstractContextManager[Any]:
-    """Bokeh would otherwise walk the whole page again for each plot that is put into it."""
-    document = pn.state.curdoc
-    served = document is not None and document.session_context is not None
-    return document.models.freeze() if served else nullcontext()

@@ -1,0 +1,40 @@
+"""Send a page's changes to the browser as one message, and see that it leaves."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import panel as pn
+from panel.io import document as panel_document
+
+_GLANCE = 0.1  # s
+
+
+@contextmanager
+def one_message() -> Iterator[None]:
+    """So that the browser lays out and paints once."""
+    document = pn.state.curdoc
+    with pn.io.unlocked():
+        if document is None or document.session_context is None:
+            yield
+            return
+        # Bokeh would otherwise walk the whole page again for each plot that is put into it.
+        with document.models.freeze():
+            yield
+    with suppress(RuntimeError):  # on another thread, Panel has queued nothing
+        asyncio.get_running_loop().call_later(_GLANCE, see_off, document)
+
+
+def see_off(document: Any) -> None:
+    """Panel 1.9 strands a message that it queues while it is writing the one before.
+
+    That would leave an old view on a busy server's page until the visitor's next move.
+    """
+    queued, writing = (
+        getattr(panel_document, name, ()) for name in ("_WRITE_MSGS", "_WRITE_BLOCK")
+    )
+    if document in queued:
+        if document not in writing:
+            panel_document.schedule_write_events(document, [], [])
+        asyncio.get_running_loop().call_later(_GLANCE, see_off, document)
