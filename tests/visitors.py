@@ -12,7 +12,7 @@ import uuid
 from tornado.httpclient import AsyncHTTPClient
 from tornado.websocket import websocket_connect
 
-TIMEOUT = 120  # s
+TIMEOUT = 240  # s
 
 
 def _models(value):

@@ -31,10 +31,7 @@ def see_off(document: Any) -> None:
 
     That would leave an old view on a busy server's page until the visitor's next move.
     """
-    queued, writing = (
-        getattr(panel_document, name, ()) for name in ("_WRITE_MSGS", "_WRITE_BLOCK")
-    )
-    if document in queued:
-        if document not in writing:
+    if document in getattr(panel_document, "_WRITE_MSGS", ()):
+        if document not in getattr(panel_document, "_WRITE_BLOCK", ()):
             panel_document.schedule_write_events(document, [], [])
         asyncio.get_running_loop().call_later(_GLANCE, see_off, document)
