@@ -16,14 +16,10 @@ def one_message() -> Iterator[None]:
     """So that the browser lays out and paints once."""
     document = pn.state.curdoc
     with pn.io.unlocked():
-        if document is None or document.session_context is None:
-            yield
-            return
-        # Bokeh would otherwise walk the whole page again for each plot that is put into it.
-        with document.models.freeze():
-            yield
-    with suppress(RuntimeError):  # on another thread, Panel has queued nothing
-        asyncio.get_running_loop().call_later(_GLANCE, see_off, document)
+        yield
+    if document is not None and document.session_context is not None:
+        with suppress(RuntimeError):  # on another thread, Panel has queued nothing
+            asyncio.get_running_loop().call_later(_GLANCE, see_off, document)
 
 
 def see_off(document: Any) -> None:
